@@ -1,0 +1,146 @@
+"""Argument checks whose errors name the cause."""
+
+from __future__ import annotations
+
+import difflib
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence, Sized
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.int64]
+Seed: TypeAlias = int | np.random.Generator
+Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
+
+
+def unknown_name(name: object, valid: Iterable[object], what: str) -> str:
+    """Word an error about `name`, with the nearest valid name and the choices."""
+    choices = [str(choice) for choice in valid]
+    folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    listed = ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
+    return f"unknown {what} {name!r}.{hint} Choose from: {listed or 'none'}"
+
+
+def check_known(names: Iterable[str], valid: Iterable[str], what: str) -> None:
+    """Raise for the first of `names` that is not in `valid`."""
+    choices = dict.fromkeys(valid)
+    for name in names:
+        if name not in choices:
+            raise ValueError(unknown_name(name, choices, what))
+
+
+def name_list(names: Iterable[str], what: str) -> tuple[str, ...]:
+    """Return distinct names as a tuple; a lone string is one name, not its letters."""
+    listed = (names,) if isinstance(names, str) else tuple(names)
+    for name, count in Counter(listed).items():
+        if count > 1:
+            raise ValueError(f"{name!r} appears {count} times in {what}")
+    return listed
+
+
+def positive(value: Any, what: str, *, or_zero: bool = False) -> float:
+    """Return `value` as a finite float above (or at) zero."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{what} must be a number, not {value!r}") from None
+    if not np.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        kind = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{what} must be {kind} and finite, not {value}")
+    return number
+
+
+def whole(value: Any, what: str, least: int = 1) -> int:
+    """Return `value` as an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{what} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def by_name(
+    values: Mapping[str, float],
+    valid: Iterable[str] | None,
+    what: str = "sigma",
+    *,
+    or_zero: bool = False,
+) -> dict[str, float]:
+    """Return checked standard deviations, or other positive numbers, keyed by variable."""
+    if not hasattr(values, "items"):
+        raise TypeError(f"{what} must map names to numbers, such as {{'T': 0.05}}")
+    if valid is not None:
+        check_known(values.keys(), valid, f"name in {what}")
+    return {
+        name: positive(value, f"{what} of {name!r}", or_zero=or_zero)
+        for name, value in values.items()
+    }
+
+
+def bound_arrays(bounds: Bounds, names: Sequence[str]) -> tuple[Array, Array]:
+    """Return lower and upper bounds in the order of `names`, infinite where there is none."""
+    check_known(bounds, names, "name in bounds")
+    lower, upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+    position = {name: i for i, name in enumerate(names)}
+    for name, pair in bounds.items():
+        if not isinstance(pair, Sized) or len(pair) != 2:
+            raise ValueError(f"bounds of {name!r} must be a pair (lower, upper), not {pair!r}")
+        i = position[name]
+        lower[i] = -np.inf if pair[0] is None else pair[0]
+        upper[i] = np.inf if pair[1] is None else pair[1]
+        if not lower[i] <= upper[i]:
+            raise ValueError(f"the lower bound of {name!r} lies above its upper bound: {pair}")
+    return lower, upper
+
+
+def sample_times(data: pd.DataFrame) -> Array:
+    """Return a table's index as times: its own numbers, or seconds from the first timestamp."""
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(f"data must be a DataFrame indexed by time, not {type(data).__name__}")
+    index = data.index
+    if len(index) == 0:
+        raise ValueError("data has no rows")
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        t = np.array((index - index[0]).total_seconds(), dtype=float)
+    elif pd.api.types.is_numeric_dtype(index):
+        t = np.array(index, dtype=float)
+    else:
+        raise ValueError(f"data must be indexed by numbers or timestamps, not by {index[0]!r}")
+    if not np.isfinite(t).all():
+        raise ValueError(f"the time of row {np.argmin(np.isfinite(t))} is missing")
+    if (backwards := np.flatnonzero(np.diff(t) < 0)).size:
+        k = backwards[0]
+        raise ValueError(f"time runs backwards at row {k + 1}: {index[k]} then {index[k + 1]}")
+    return t
+
+
+def column_values(data: pd.DataFrame, names: Sequence[str]) -> Array:
+    """Return the named columns as a fresh float array, with NaN for a missing reading."""
+    values = np.empty((len(data), len(names)))
+    for j, name in enumerate(names):
+        if name not in data.columns:
+            raise ValueError("data lacks a column: " + unknown_name(name, data.columns, "column"))
+        column = data[name]
+        if column.ndim > 1:
+            raise ValueError(f"data has more than one column named {name!r}")
+        try:
+            values[:, j] = column.to_numpy(dtype=float, na_value=np.nan)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"column {name!r} is not numeric: {error}") from None
+    if np.isinf(values).any():
+        k, j = np.argwhere(np.isinf(values))[0]
+        raise ValueError(f"column {names[j]!r} is infinite at {data.index[k]}; use NaN for a gap")
+    return values
+
+
+def held_inputs(data: pd.DataFrame, names: Sequence[str]) -> Array:
+    """Return input columns with each gap filled by the reading before it."""
+    u = np.array(pd.DataFrame(column_values(data, names)).ffill().bfill(), order="C", dtype=float)
+    if np.isnan(u[0]).any():
+        raise ValueError(f"input {names[int(np.isnan(u[0]).argmax())]!r} has no readings")
+    return u

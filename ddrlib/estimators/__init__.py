@@ -1,0 +1,1 @@
+"""The reconciliation methods, one to a file. The public names are in `ddrlib`."""

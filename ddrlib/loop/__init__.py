@@ -1,0 +1,1 @@
+"""Experiments: noise, control loops, costs and replicates. The public names are in `ddrlib`."""

@@ -1,0 +1,1 @@
+"""What is known about a process. The public names are in `ddrlib`."""

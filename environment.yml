@@ -1,0 +1,31 @@
+# The conda route, also for Windows:  conda env create -f environment.yml
+name: ddrlib
+channels:
+  - conda-forge
+dependencies:
+  - python=3.11
+  - control>=0.10.2
+  - hatchling>=1.27
+  - hypothesis>=6.100
+  - ipykernel>=6.29
+  - joblib>=1.4
+  - jupyterlab>=4.2
+  - matplotlib>=3.9
+  - mypy>=1.11
+  - nbformat>=5.10
+  - nbval>=0.11
+  - numba>=0.61
+  - numpy>=2.0
+  - pandas>=2.2
+  - papermill>=2.6
+  - pytest>=8.2
+  - pytest-xdist>=3.6
+  - python-build>=1.2
+  - pyyaml>=6.0
+  - ruff>=0.6
+  - scipy>=1.14
+  - tqdm>=4.66
+  - pip
+  - pip:
+      - schemdraw>=0.20
+      - -e .[peers]
