@@ -1,0 +1,1 @@
+"""Each function ``draw_NAME`` in this package is ``diagram("NAME")``."""
