@@ -1,0 +1,99 @@
+"""The project as a whole: its packaging, layers, public names, notebooks and manual."""
+
+import ast
+import os
+import re
+import subprocess
+import sys
+import tomllib
+import zipfile
+from importlib import import_module
+from pathlib import Path
+
+import nbformat
+import pytest
+import yaml
+
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+EXTRAS = PROJECT["optional-dependencies"]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+MAY_IMPORT = {
+    "models": {"models"},
+    "estimators": {"models", "estimators"},
+    "plants": {"models", "plants"},
+    "loop": {"models", "estimators", "loop"},
+}
+
+
+def test_the_conda_environment_is_in_step_with_pyproject():
+    *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text("utf-8"))["dependencies"]
+    listed = {entry.replace("python-build", "build") for entry in [*conda, *pip["pip"]]}
+    wanted = {*PROJECT["dependencies"], *EXTRAS["lab"], *EXTRAS["test"]}
+    assert listed == wanted | {"python=3.11", "pip", "-e .[peers]"}
+
+
+def test_every_requirement_is_pinned():
+    def name(requirement):
+        return re.match(r"[\w.-]+", requirement)[0].lower().replace("_", "-")
+
+    pins = [line for line in (ROOT / "constraints.txt").read_text().splitlines() if line[0] != "#"]
+    assert all(re.fullmatch(r"[\w.-]+==[\w.]+", pin) for pin in pins)
+    required = [*PROJECT["dependencies"], *(r for extra in EXTRAS.values() for r in extra)]
+    assert set(map(name, required)) <= set(map(name, pins))
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_imports_run_one_way(layer):
+    for path in (ROOT / "ddrlib" / layer).rglob("*.py"):
+        for node in ast.parse(path.read_text("utf-8")).body:
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                package, _, rest = (getattr(node, "module", "") or node.names[0].name).partition(
+                    "."
+                )
+                assert package != "matplotlib", path
+                if package == "ddrlib" and not rest.startswith("_"):
+                    assert rest.partition(".")[0] in MAY_IMPORT[layer], path
+
+
+@pytest.mark.parametrize("name", ["ddrlib", "ddrlib.plants", "ddrlib.report"])
+def test_every_public_name_is_in_the_manual(name):
+    manual = (ROOT / "docs/python.md").read_text("utf-8")
+    assert [
+        item for item in import_module(name).__all__ if not re.search(rf"[`.]{item}\b", manual)
+    ] == []
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_stored_notebook_was_run_in_order_and_shows_no_warning(path):
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert sum("parameters" in cell.metadata.get("tags", []) for cell in cells) == 1
+    assert all(output.get("name") != "stderr" for cell in cells for output in cell.outputs)
+    assert path.stat().st_size < 2_000_000
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_the_manuals_links_lead_somewhere_and_its_examples_run(page, tmp_path, monkeypatch):
+    text = page.read_text("utf-8")
+    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "example"})
+
+
+def test_a_wheel_reproduces_tian_outside_the_checkout(tmp_path):
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
+    subprocess.run(build, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    script = "import sys, ddrlib.cli as c; assert 'site' in c.__file__; sys.exit(c.main())"
+    subprocess.run(
+        [sys.executable, "-c", script, "reproduce", "tian", "--quick", "--out", "out"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
+        check=True,
+    )
+    made, committed = (folder / "tian" for folder in (tmp_path / "out", ROOT / "figures"))
+    assert {p.name for p in made.iterdir()} == {p.name for p in committed.iterdir()}
