@@ -121,17 +121,20 @@ def sample_times(data: pd.DataFrame) -> Array:
 
 def column_values(data: pd.DataFrame, names: Sequence[str]) -> Array:
     """Return the named columns as a fresh float array, with NaN for a missing reading."""
-    values = np.empty((len(data), len(names)))
-    for j, name in enumerate(names):
-        if name not in data.columns:
-            raise ValueError("data lacks a column: " + unknown_name(name, data.columns, "column"))
-        column = data[name]
-        if column.ndim > 1:
+    counts = Counter(data.columns.tolist())
+    for name in names:
+        if name not in counts:
+            raise ValueError("data lacks a column: " + unknown_name(name, counts, "column"))
+        if counts[name] > 1:
             raise ValueError(f"data has more than one column named {name!r}")
-        try:
-            values[:, j] = column.to_numpy(dtype=float, na_value=np.nan)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"column {name!r} is not numeric: {error}") from None
+    chosen = data[list(names)]
+    if not all(kind.kind in "fiub" for kind in set(chosen.dtypes)):
+        for name in names:
+            try:
+                chosen[name].to_numpy(dtype=float, na_value=np.nan)
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"column {name!r} is not numeric: {error}") from None
+    values = np.array(chosen.to_numpy(dtype=float, na_value=np.nan), order="C")
     if np.isinf(values).any():
         k, j = np.argwhere(np.isinf(values))[0]
         raise ValueError(f"column {names[j]!r} is infinite at {data.index[k]}; use NaN for a gap")

@@ -6,7 +6,7 @@ import datetime
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -28,9 +28,13 @@ class Estimator(ABC):
     """
 
     _memory: Any
-    # A method is a kernel(settings, memory, record, first, last) that fills the rows first to
-    # last - 1 of a Record. It may look back at earlier rows, and never looks ahead.
-    _kernel: Callable[[Any, Any, Record, int, int], None]
+
+    @abstractmethod
+    def _kernel(self, settings: Any, memory: Any, record: Record, first: int, last: int) -> None:
+        """Fill rows `first` to `last` - 1, looking back if need be, but never ahead.
+
+        A compiled kernel goes here as a static method.
+        """
 
     def __init__(
         self, variables: Sequence[str], reads: Sequence[str], parameters: Sequence[str] = ()

@@ -59,9 +59,9 @@ def impose_inequalities(G: Array, g: Array, step: Array, C: Array, multipliers: 
         worst, depth = -1, 0.0
         for i in range(m):
             miss = -(g[i] + dot(G[i], step))
-            if miss > 1e-9 * (abs(g[i]) + abs(slack[i])) + 1e-12 * spread[i]:
-                if multipliers[i] > 0 and miss < 1e-5 * (abs(g[i]) + abs(slack[i])):
-                    continue  # active already, and off by rounding alone
+            size = abs(g[i]) + abs(slack[i]) + 1e-3 * spread[i]
+            # An active row may be off by rounding, which a nearly singular C magnifies.
+            if miss > (1e-5 if multipliers[i] > 0 else 1e-9) * size:
                 if multipliers[i] > 0 or spread[i] == 0:
                     return False
                 if miss / spread[i] > depth:
