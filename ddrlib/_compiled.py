@@ -7,6 +7,7 @@ one that runs as plain Python.
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import ctypes
 import functools
@@ -14,6 +15,7 @@ import hashlib
 import inspect
 import sys
 import threading
+import uuid
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -33,6 +35,10 @@ ModelFunction: TypeAlias = Callable[[Array, Array, Array], Any]
 SIGNATURE = types.void(*[types.CPointer(types.float64)] * 4)
 _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_double)] * 4)
 _pending = threading.local()
+_compiling = threading.RLock()
+_native: dict[Any, Any] = {}
+# A worker process gets a new copy of a function with each task, and should compile it only once.
+_recent: collections.deque[UserFunction] = collections.deque(maxlen=32)
 
 
 def kernel(function: F, **options: Any) -> F:
@@ -42,9 +48,38 @@ def kernel(function: F, **options: Any) -> F:
     # With nowhere to write (a read-only install and home), compile in every process instead.
     with contextlib.suppress(RuntimeError):
         compiled.enable_caching()
-        # numba watches only the defining file, and would keep a stale copy of an edited callee.
-        compiled._cache._cache_file._source_stamp = _source_stamp(function.__module__)
+        _harden(compiled._cache._cache_file, _source_stamp(function.__module__))
     return cast(F, compiled)
+
+
+def _harden(cache: Any, stamp: str) -> None:
+    """Close two gaps in numba's disk cache, through which a process could load the wrong code."""
+    # numba watches only the defining file, and would keep a stale copy of an edited callee.
+    cache._source_stamp = stamp
+
+    # It numbers its files by arrival, so two processes can claim one number for different code.
+    def save(key: Any, data: Any) -> None:
+        name = cache._data_name(int(hashlib.sha256(repr(key).encode()).hexdigest()[:12], 16))
+        cache._save_data(name, data)
+        cache._save_index(cache._load_index() | {key: name})
+
+    cache.save = save
+
+
+def native(function: Callable[[Any, Any, Any, Any], None]) -> int:
+    """Compile one of the package's own ``f(x, u, p, out)`` on pointers, and return its address.
+
+    The function is cached on disk, so it must call nothing from another file.
+    """
+    with _compiling:
+        if function not in _native:
+            try:
+                _native[function] = numba.cfunc(SIGNATURE, error_model="numpy", cache=True)(
+                    function
+                )
+            except RuntimeError:  # nowhere to write
+                _native[function] = numba.cfunc(SIGNATURE, error_model="numpy")(function)
+        return _native[function].address
 
 
 def inner_kernel(function: F) -> F:
@@ -130,7 +165,7 @@ class UserFunction:
         if not callable(function):
             raise TypeError(f"{what} must be a function f(x, u, p), not {function!r}")
         self.function = getattr(function, "py_func", function)
-        self.what = what
+        self.what, self.token = what, uuid.uuid4()
         self.lengths = tuple(len(argument) for argument in example)
         self.size = size or 0
         try:
@@ -164,6 +199,14 @@ class UserFunction:
 
     @functools.cached_property
     def _pointer(self) -> tuple[Any, Any]:
+        for twin in _recent:
+            if twin.token == self.token:
+                return twin._pointer
+        pointer = self._build()
+        _recent.append(self)
+        return pointer
+
+    def _build(self) -> tuple[Any, Any]:
         try:
             compiled = self._compile()
         except Exception:  # numba raises many kinds of error for code that it cannot compile
@@ -205,9 +248,6 @@ class UserFunction:
             ctypes.memmove(pointers[3], values.ctypes.data, values.nbytes)
 
         return _CALLBACK(callback)
-
-
-_compiling = threading.RLock()
 
 
 def _outside_domain(error: BaseException) -> bool:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from ddrlib._checks import Array
-from ddrlib._compiled import inner_kernel, kernel
-from ddrlib._linalg import copy, dot, expm, matvec
+from ddrlib._compiled import kernel
+from ddrlib._linalg import copy, expm, matvec
 
 COINCIDENT = 1e-9  # times this close, relative to the dead time, are equal but for rounding
 
@@ -81,12 +81,3 @@ def held_states(M: Array, delay: float, t: Array, u: Array, start: Array) -> Arr
             z[-1] = u[change]
         copy(z, states[k])
     return states
-
-
-@inner_kernel
-def linear_map(x: Array, u: Array, packed: Array, start: int, out: Array) -> None:
-    """Set ``out = [F G] (x, u) + offset`` from rows ``(F, G, offset)`` packed from `start`."""
-    width = len(x) + len(u) + 1
-    for i in range(len(out)):
-        row = packed[start + i * width : start + (i + 1) * width]
-        out[i] = dot(x, row) + dot(u, row[len(x) :]) + row[-1]

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
 import control
-import numba
 import numpy as np
 import pandas as pd
+from numba.extending import register_jitable
 from scipy import linalg
 
 from ddrlib._checks import Array, check_known, held_inputs, name_list, positive, sample_times, whole
-from ddrlib._compiled import SIGNATURE
+from ddrlib._compiled import native
 from ddrlib.models._integrate import Dynamics
-from ddrlib.models._response import COINCIDENT, Channel, linear_map
+from ddrlib.models._response import COINCIDENT, Channel
 
 MAX_DELAY_SAMPLES = 5_000  # each is a state of a dense matrix
 
@@ -165,12 +164,12 @@ class TransferModel:
 
     def _dynamics(self) -> Dynamics:
         """Return the model as differential equations, with one delayed input for each channel."""
-        rhs, output = _linear_functions()
+        rhs, output = native(_linear_rhs), native(_linear_output)
         n = sum(len(channel.b) for channel in self._channels.values())
-        return Dynamics(rhs.address, output.address, 0, 0, n, 0, len(self.outputs), 0, 0)
+        return Dynamics(rhs, output, 0, 0, n, 0, len(self.outputs), 0, 0)
 
     def _parameter_vector(self) -> Array:
-        """Pack the sizes and matrices that `_linear_functions` read."""
+        """Pack the sizes and matrices that `_packed_rows` reads."""
         channels = list(self._channels.values())
         member = np.array([[y == output for output, _ in self._channels] for y in self.outputs])
         A = linalg.block_diag(*(channel.A for channel in channels))
@@ -183,22 +182,26 @@ class TransferModel:
         return np.concatenate([[len(A), len(channels), len(self.outputs)], rows.ravel()])
 
 
-@functools.cache
-def _linear_functions() -> tuple[Any, Any]:
-    """Compile the rhs and the output function that all transfer models share."""
+def _linear_rhs(x: Any, u: Any, p: Any, out: Any) -> None:
+    _packed_rows(x, u, p, 0, int(p[0]), out)
 
-    def compile_part(is_output: bool) -> Any:
-        def part(x: Any, u: Any, p: Any, out: Any) -> None:
-            nx, nu, ny = int(p[0]), int(p[1]), int(p[2])
-            width = nx + nu + 1
-            packed = numba.carray(p, 3 + (nx + ny) * width)
-            start, size = (3 + nx * width, ny) if is_output else (3, nx)
-            x, u, out = numba.carray(x, nx), numba.carray(u, nu), numba.carray(out, size)
-            linear_map(x, u, packed, start, out)
 
-        return numba.cfunc(SIGNATURE)(part)
+def _linear_output(x: Any, u: Any, p: Any, out: Any) -> None:
+    _packed_rows(x, u, p, int(p[0]), int(p[2]), out)
 
-    return compile_part(False), compile_part(True)
+
+@register_jitable
+def _packed_rows(x: Any, u: Any, p: Any, first: int, count: int, out: Any) -> None:
+    """Evaluate rows ``F x + G u + offset`` that `p` holds after its three sizes."""
+    nx, nu = int(p[0]), int(p[1])
+    for i in range(count):
+        row = 3 + (first + i) * (nx + nu + 1)
+        total = p[row + nx + nu]
+        for j in range(nx):
+            total += p[row + j] * x[j]
+        for j in range(nu):
+            total += p[row + nx + j] * u[j]
+        out[i] = total
 
 
 def _split(delay: float, dt: float) -> tuple[int, float]:

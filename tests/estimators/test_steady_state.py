@@ -140,7 +140,7 @@ def test_units_and_stream_order_do_not_matter(flowsheet, seed):
 
 
 @given(flowsheets())
-def test_bounds_agree_with_scipy(flowsheet):
+def test_a_bounded_solution_is_feasible_and_as_good_as_scipys(flowsheet):
     network, sigma, y = flowsheet
     A, read = network.matrix.toarray(), np.isin(network.streams, y.index)
     # scipy's bounded least squares, with the balances as rows of enormous weight
@@ -150,7 +150,10 @@ def test_bounds_agree_with_scipy(flowsheet):
     ).x
     bounds = dict.fromkeys(network.streams, (0, 60))
     estimate, _, _ = reconcile(ddr.SteadyState(network, sigma, bounds=bounds), y)
-    np.testing.assert_allclose(estimate[read], expected[read], atol=1e-3)
+    cost, scipys_cost = ((((x[read] - y) / sigma) ** 2).sum() for x in (estimate, expected))
+    assert cost <= scipys_cost * (1 + 1e-5) + 1e-6
+    near = [(0, 60) if np.isnan(x) else (max(x - 1e-4, 0), min(x + 1e-4, 60)) for x in estimate]
+    assert optimize.linprog(0 * expected, A_eq=A, b_eq=0 * A[:, 0], bounds=near).success
 
 
 def test_known_streams_stay_and_contradictions_fail_openly():
