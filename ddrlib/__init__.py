@@ -3,35 +3,62 @@
 from ddrlib import plants
 from ddrlib.estimators._averaging import Averaging
 from ddrlib.estimators._base import Estimator
+from ddrlib.estimators._ewma import EWMA
 from ddrlib.estimators._gross_errors import GrossErrors, gross_errors
 from ddrlib.estimators._incremental import Incremental
 from ddrlib.estimators._integral import Integral
+from ddrlib.estimators._kalman import Kalman
+from ddrlib.estimators._moving_average import MovingAverage
 from ddrlib.estimators._nddr import NDDR
 from ddrlib.estimators._polynomials import estimate_sigma
+from ddrlib.estimators._predictor_corrector import PredictorCorrector
+from ddrlib.estimators._quasi_steady import QuasiSteady
 from ddrlib.estimators._result import Result
 from ddrlib.estimators._steady_state import SteadyState
+from ddrlib.loop._closed_loop import ClosedLoop
 from ddrlib.loop._errors import error_table
+from ddrlib.loop._loop_result import LoopResult
 from ddrlib.loop._noise import add_noise
-from ddrlib.loop._replicates import generators
+from ddrlib.loop._pi import PI
+from ddrlib.loop._replicates import generators, replicate
+from ddrlib.loop._tune import Tuning, tune
+from ddrlib.loop._ziegler_nichols import ziegler_nichols
 from ddrlib.models._identify import identify
+from ddrlib.models._linear_predictor import LinearPredictor
 from ddrlib.models._network import Network
+from ddrlib.models._neural_predictor import NeuralPredictor
 from ddrlib.models._ode import OdeModel
+from ddrlib.models._plant import Plant
+from ddrlib.models._predictor import Predictor
 from ddrlib.models._transfer import TransferModel
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "EWMA",
     "NDDR",
+    "PI",
     "Averaging",
+    "ClosedLoop",
     "Estimator",
     "GrossErrors",
     "Incremental",
     "Integral",
+    "Kalman",
+    "LinearPredictor",
+    "LoopResult",
+    "MovingAverage",
     "Network",
+    "NeuralPredictor",
     "OdeModel",
+    "Plant",
+    "Predictor",
+    "PredictorCorrector",
+    "QuasiSteady",
     "Result",
     "SteadyState",
     "TransferModel",
+    "Tuning",
     "add_noise",
     "error_table",
     "estimate_sigma",
@@ -39,4 +66,7 @@ __all__ = [
     "gross_errors",
     "identify",
     "plants",
+    "replicate",
+    "tune",
+    "ziegler_nichols",
 ]

@@ -82,6 +82,17 @@ def by_name(
     }
 
 
+def starting_values(initial: Mapping[str, float] | None, names: Sequence[str]) -> Array:
+    """Return `initial` in the order of `names`, NaN where it has none.
+
+    A Series may hold other variables too, as a row of a table does. In a dict they are typos.
+    """
+    values = {} if initial is None else dict(initial.items())
+    if not isinstance(initial, pd.Series):
+        check_known(values, names, "name in initial")
+    return np.array([values.get(name, np.nan) for name in names], float)
+
+
 def bound_arrays(bounds: Bounds, names: Sequence[str]) -> tuple[Array, Array]:
     """Return lower and upper bounds in the order of `names`, infinite where there is none."""
     check_known(bounds, names, "name in bounds")

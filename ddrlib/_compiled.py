@@ -52,6 +52,11 @@ def kernel(function: F, **options: Any) -> F:
     return cast(F, compiled)
 
 
+def inline_kernel(function: F) -> F:
+    """Compile an `inner_kernel` that is so short that calling it would cost more than running it."""
+    return kernel(function, _nrt=False, forceinline=True)
+
+
 def _harden(cache: Any, stamp: str) -> None:
     """Close two gaps in numba's disk cache, through which a process could load the wrong code."""
     # numba watches only the defining file, and would keep a stale copy of an edited callee.

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ddrlib._checks import Array
-from ddrlib._compiled import inner_kernel, kernel
+from ddrlib._compiled import inline_kernel, inner_kernel, kernel
 
 
-@inner_kernel
+@inline_kernel
 def dot(a: Array, b: Array) -> float:
     """Return the inner product of two vectors."""
     total = 0.0
@@ -17,7 +17,7 @@ def dot(a: Array, b: Array) -> float:
     return total
 
 
-@inner_kernel
+@inline_kernel
 def copy(source: Array, target: Array) -> None:
     """Copy a vector into the start of `target`."""
     for i in range(len(source)):

@@ -37,10 +37,15 @@ class Estimator(ABC):
         """
 
     def __init__(
-        self, variables: Sequence[str], reads: Sequence[str], parameters: Sequence[str] = ()
+        self,
+        variables: Sequence[str],
+        reads: Sequence[str],
+        parameters: Sequence[str] = (),
+        passed: Sequence[str] = (),
     ) -> None:
         self._variables, self._parameters = tuple(variables), tuple(parameters)
         self._reads = tuple(reads)
+        self._passed = tuple(passed)  # known inputs, whose estimate is their reading
         position = {name: j for j, name in enumerate(self._variables)}
         self._read_columns = [position[name] for name in self._reads]
         self._width = len(self._variables) + len(self._parameters)

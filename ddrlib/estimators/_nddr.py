@@ -91,7 +91,8 @@ class NDDR(Estimator):
         drifting = [*states, *self._noisy_inputs, *estimate]
         self._drift = by_name(drift, drifting, "arrival_cost", or_zero=True)
         reads = [name for name in variables if name in self._sigma or name in model.inputs]
-        super().__init__(variables, reads, estimate)
+        known = [name for name in model.inputs if name not in self._sigma]
+        super().__init__(variables, reads, estimate, known)
 
     def _configure(self) -> Settings:
         model, dynamics = self._model, self._model._dynamics()
@@ -108,8 +109,9 @@ class NDDR(Estimator):
             guess, bounds, estimated = model.operating_point | self._initial, {}, []
             slots = [(u, channel.delay) for (_, u), channel in model._channels.items()]
 
-        known = set(model.inputs) - set(self._sigma)
-        lower, upper = bound_arrays({k: v for k, v in bounds.items() if k not in known}, names)
+        lower, upper = bound_arrays(
+            {k: v for k, v in bounds.items() if k not in self._passed}, names
+        )
         n_hidden, n_g, n_h = len(hidden), dynamics.n_inequalities, dynamics.n_equalities
         named_unknowns = [*self._noisy_inputs, *self._parameters]
         unknowns = [*range(len(states)), *(n_hidden + names.index(n) for n in named_unknowns)]

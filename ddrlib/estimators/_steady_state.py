@@ -12,7 +12,6 @@ from scipy import sparse
 
 from ddrlib._checks import Array, Bounds, bound_arrays, by_name
 from ddrlib.estimators._base import Estimator
-from ddrlib.estimators._covariance import covariance_matrix
 from ddrlib.estimators._projection import Projection
 from ddrlib.estimators._result import Flag, Record
 from ddrlib.estimators._steady_constraints import (
@@ -21,6 +20,7 @@ from ddrlib.estimators._steady_constraints import (
     NonlinearProblem,
     respect_bounds,
 )
+from ddrlib.models._covariance import covariance_matrix
 from ddrlib.models._network import Network
 
 PATTERNS_KEPT = 64  # factorisations, one for each pattern of missing readings

@@ -2,9 +2,17 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Callable
+from typing import TypeVar
+
+import joblib
 import numpy as np
+from tqdm import tqdm
 
 from ddrlib._checks import Seed, whole
+
+T = TypeVar("T")
 
 
 def generators(seed: Seed, count: int) -> list[np.random.Generator]:
@@ -21,3 +29,53 @@ def generators(seed: Seed, count: int) -> list[np.random.Generator]:
     list of numpy.random.Generator
     """
     return np.random.default_rng(seed).spawn(whole(count, "the number of replicates"))
+
+
+def replicate(
+    experiment: Callable[[int], T],
+    seed: Seed,
+    count: int,
+    *,
+    jobs: int | None = None,
+    processes: bool = False,
+    progress: bool | None = None,
+) -> list[T]:
+    """Run an experiment on independent noise sequences, in parallel through joblib.
+
+    Parameters
+    ----------
+    experiment : callable
+        Takes an integer seed. An integer gives the same noise each time it is used, so one
+        experiment can compare methods, or tune one, on a single sequence.
+    seed : int or numpy.random.Generator
+        Determines those integers. The first ones are the same whatever the count.
+    count : int
+        How many replicates.
+    jobs : int, optional
+        How many workers; by default, all cores. The results do not depend on it.
+    processes : bool
+        Use processes, which take seconds to start. Threads suit an experiment that spends its time
+        in the package's compiled code, and processes one that spends it in Python.
+    progress : bool, optional
+        Whether to show a progress bar; by default, on a terminal only.
+
+    Returns
+    -------
+    list
+        The results, in order.
+
+    Examples
+    --------
+    >>> def toss(seed):
+    ...     return np.random.default_rng(seed).random()
+    >>> replicate(toss, 1, 3) == replicate(toss, 1, 3, jobs=1)
+    True
+    """
+    seeds = [int(rng.integers(2**63)) for rng in generators(seed, count)]
+    workers = int(os.environ.get("DDR_JOBS", -1)) if jobs is None else whole(jobs, "jobs")
+    prefer = "processes" if processes else "threads"
+    parallel = joblib.Parallel(workers, prefer=prefer, return_as="generator")
+    results = parallel(joblib.delayed(experiment)(one) for one in seeds)
+    return list(
+        tqdm(results, total=count, leave=False, disable=None if progress is None else not progress)
+    )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddrlib._checks import Array
-from ddrlib._compiled import call, inner_kernel, kernel
+from ddrlib._compiled import call, inline_kernel, inner_kernel, kernel
 from ddrlib._linalg import copy, solve
 
 MAX_STEPS = 100_000  # between two samples; more means a model too stiff for an explicit method
@@ -58,7 +58,7 @@ def settle(model: Dynamics, x: Array, u: Array, p: Array) -> None:
         x[nx + j] = np.nan
 
 
-@inner_kernel
+@inline_kernel
 def _slopes(model: Dynamics, X: Array, U: Array, P: Array, rows: int, out: Array) -> None:
     if model.n_algebraic:
         for m in range(rows):
@@ -67,7 +67,7 @@ def _slopes(model: Dynamics, X: Array, U: Array, P: Array, rows: int, out: Array
         call(model.rhs, X[m], U[m], P[m], out[m])
 
 
-@inner_kernel
+@inline_kernel
 def _lean(X: Array, slope: Array, h: float, out: Array) -> None:
     for m in range(X.shape[0]):
         for i in range(X.shape[1]):

@@ -163,7 +163,7 @@ class OdeModel:
         Series
             The states and algebraic variables.
         """
-        u, p = _vector(inputs, self.inputs, "input"), self._parameter_vector()
+        u, p = named_vector(inputs, self.inputs, "input"), self._parameter_vector()
 
         def residual(x: Array) -> Array:
             h = self._equalities(x, u, p) if self._equalities else np.empty(0)
@@ -180,12 +180,12 @@ class OdeModel:
 
     def _state_vector(self, values: Mapping[str, float]) -> Array:
         check_known(values.keys(), self._variables, "state")
-        return _vector(self.algebraic | dict(values), [*self.states, *self.algebraic], "state")
+        return named_vector(self.algebraic | dict(values), [*self.states, *self.algebraic], "state")
 
     def _parameter_vector(self, changes: Mapping[str, float] | None = None) -> Array:
         changed = {} if changes is None else dict(changes)
         check_known(changed, self.parameters, "parameter")
-        return _vector(self.parameters | changed, list(self.parameters), "parameter")
+        return named_vector(self.parameters | changed, list(self.parameters), "parameter")
 
     def _dynamics(self) -> Dynamics:
         optional = (self._output, self._equalities, self._inequalities)
@@ -201,7 +201,8 @@ class OdeModel:
         )
 
 
-def _vector(values: Mapping[str, float], names: Sequence[str], what: str) -> Array:
+def named_vector(values: Mapping[str, float], names: Sequence[str], what: str) -> Array:
+    """Return `values` in the order of `names`, each of which must have one."""
     for name in names:
         if name not in values or not np.isfinite(values[name]):
             raise ValueError(f"{what} {name!r} needs a finite value")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ddrlib._checks import Array, check_known, name_list
+from ddrlib._checks import Array, by_name, check_known, name_list
 
 
 def covariance_matrix(
@@ -24,6 +24,19 @@ def covariance_matrix(
     where = pd.Index(names).get_indexer(covariance.index)
     rows, columns = np.nonzero(block)
     return V + sparse.csr_array((block[rows, columns], (where[rows], where[columns])), V.shape)
+
+
+def dense_covariance(
+    names: Sequence[str],
+    sigma: Mapping[str, float] | None,
+    covariance: pd.DataFrame | None,
+    what: str,
+) -> Array:
+    """Check the standard deviations called `what`, and return the whole covariance as an array."""
+    checked = by_name({} if sigma is None else sigma, names, what)
+    if covariance is None:
+        return np.diag([checked.get(name, 0.0) ** 2 for name in names])
+    return covariance_matrix(names, checked, covariance).toarray()
 
 
 def checked_covariance(covariance: pd.DataFrame, names: Sequence[str]) -> Array:
