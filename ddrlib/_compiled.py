@@ -53,7 +53,7 @@ def kernel(function: F, **options: Any) -> F:
 
 
 def inline_kernel(function: F) -> F:
-    """Compile an `inner_kernel` that is so short that calling it would cost more than running it."""
+    """Compile an `inner_kernel` so short that calling it would cost more than running it."""
     return kernel(function, _nrt=False, forceinline=True)
 
 

@@ -26,6 +26,7 @@ class Flag(IntEnum):
     BIAS = 3
     UNOBSERVABLE = 4
     FAILED = 5
+    EXTRAPOLATED = 6
 
 
 class Record(NamedTuple):
@@ -63,7 +64,8 @@ class Result:
         the method gives none.
     flags : DataFrame
         Empty, or "missing" (no reading; the estimate comes from the rest), "outlier", "bias",
-        "unobservable" (the data do not determine it) or "failed" (the solve did not converge).
+        "unobservable" (the data do not determine it), "failed" (the solve did not converge) or
+        "extrapolated" (a network is outside the range that it was trained on).
     parameters, parameter_sd : DataFrame
         A column for each estimated parameter.
     raw : DataFrame
