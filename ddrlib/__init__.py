@@ -1,9 +1,11 @@
 """Dynamic data reconciliation: a model and an estimator turn noisy readings into a `Result`."""
 
 from ddrlib import plants
+from ddrlib.estimators._aann import AANN
 from ddrlib.estimators._averaging import Averaging
 from ddrlib.estimators._base import Estimator
 from ddrlib.estimators._ewma import EWMA
+from ddrlib.estimators._extended_kalman import ExtendedKalman
 from ddrlib.estimators._gross_errors import GrossErrors, gross_errors
 from ddrlib.estimators._incremental import Incremental
 from ddrlib.estimators._integral import Integral
@@ -35,12 +37,14 @@ from ddrlib.models._transfer import TransferModel
 __version__ = "0.1.0"
 
 __all__ = [
+    "AANN",
     "EWMA",
     "NDDR",
     "PI",
     "Averaging",
     "ClosedLoop",
     "Estimator",
+    "ExtendedKalman",
     "GrossErrors",
     "Incremental",
     "Integral",

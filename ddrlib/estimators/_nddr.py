@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ddrlib._checks import bound_arrays, by_name, check_known, name_list, whole
+from ddrlib._checks import whole
 from ddrlib.estimators._base import Estimator
 from ddrlib.estimators._result import Record
-from ddrlib.estimators._shooting import Layout
+from ddrlib.estimators._roles import Roles
 from ddrlib.estimators._window_fit import Memory, Settings, reconcile_windows
 from ddrlib.models._ode import OdeModel
 from ddrlib.models._transfer import TransferModel
@@ -70,71 +70,15 @@ class NDDR(Estimator):
         initial: Mapping[str, float] | None = None,
         arrival_cost: bool | Mapping[str, float] = False,
     ) -> None:
-        if isinstance(model, OdeModel):
-            variables, parameters, states = model._variables, model.parameters, model.states
-        elif isinstance(model, TransferModel):
-            variables, parameters, states = [*model.outputs, *model.inputs], {}, model.outputs
-        else:
-            raise TypeError(f"NDDR needs an OdeModel or a TransferModel, not {model!r}")
-        self._model = model
-        self._sigma = by_name(sigma, variables)
-        if not self._sigma:
-            raise ValueError("sigma is empty, so nothing is measured")
+        self._roles = roles = Roles(model, sigma, estimate, initial)
         self._window = whole(window, "window", least=1 if arrival_cost is False else 2)
-        estimate = name_list(estimate, "estimate")
-        check_known(estimate, parameters, "parameter")
-        self._initial = {} if initial is None else dict(initial)
-        check_known(self._initial, variables, "name in initial")
-        self._noisy_inputs = [name for name in model.inputs if name in self._sigma]
         self._arrival_cost = arrival_cost is not False
         drift = {} if isinstance(arrival_cost, bool) else arrival_cost
-        drifting = [*states, *self._noisy_inputs, *estimate]
-        self._drift = by_name(drift, drifting, "arrival_cost", or_zero=True)
-        reads = [name for name in variables if name in self._sigma or name in model.inputs]
-        known = [name for name in model.inputs if name not in self._sigma]
-        super().__init__(variables, reads, estimate, known)
+        self._drift = roles.by_unknown(drift, "arrival_cost")
+        super().__init__(roles.variables, roles.reads, roles.parameters, roles.known)
 
     def _configure(self) -> Settings:
-        model, dynamics = self._model, self._model._dynamics()
-        names = [*self._variables, *self._parameters]
-        if isinstance(model, OdeModel):
-            hidden, states = [], list(model.states)
-            guess = model.algebraic | model.parameters | self._initial
-            bounds = {name: pair for name, pair in model.bounds.items() if name in names}
-            estimated = [list(model.parameters).index(name) for name in self._parameters]
-            slots = [(name, 0.0) for name in model.inputs]
-        else:
-            # A channel's states have no names; they take their scale from its output.
-            hidden = states = [y for (y, _), c in model._channels.items() for _ in c.b]
-            guess, bounds, estimated = model.operating_point | self._initial, {}, []
-            slots = [(u, channel.delay) for (_, u), channel in model._channels.items()]
-
-        lower, upper = bound_arrays(
-            {k: v for k, v in bounds.items() if k not in self._passed}, names
-        )
-        n_hidden, n_g, n_h = len(hidden), dynamics.n_inequalities, dynamics.n_equalities
-        named_unknowns = [*self._noisy_inputs, *self._parameters]
-        unknowns = [*range(len(states)), *(n_hidden + names.index(n) for n in named_unknowns)]
-        position = {name: len(states) + j for j, name in enumerate(self._noisy_inputs)}
-        layout = Layout(
-            model=dynamics,
-            p=model._parameter_vector(),
-            hidden=n_hidden,
-            n_inputs=len(model.inputs),
-            unknowns=np.array(unknowns, np.int64),
-            estimated=np.array(estimated, np.int64),
-            sigma=np.r_[
-                [self._sigma.get(n, np.inf) for n in hidden + names], [np.inf] * (n_g + n_h)
-            ],
-            lower=np.r_[[-np.inf] * n_hidden, lower, [0.0] * n_g, [-np.inf] * n_h],
-            upper=np.r_[[np.inf] * n_hidden, upper, [np.inf] * (n_g + n_h)],
-            guess=np.r_[[0.0] * n_hidden, [float(guess.get(name, 1.0)) for name in names]],
-            source=np.array([model.inputs.index(name) for name, _ in slots], np.int64),
-            delay=np.array([delay for _, delay in slots], float),
-            unknown_of=np.array([position.get(name, -1) for name, _ in slots], np.int64),
-        )
-        drift = np.array([self._drift.get(name, 0.0) for name in states + named_unknowns], float)
-        return Settings(layout, self._window, self._arrival_cost, drift)
+        return Settings(self._roles.layout(), self._window, self._arrival_cost, self._drift)
 
     def _start(self) -> Memory:
         layout = self._settings.layout

@@ -9,7 +9,7 @@ import numpy as np
 from ddrlib._checks import Array, Indices
 from ddrlib._compiled import call, inner_kernel, kernel
 from ddrlib._linalg import copy
-from ddrlib.estimators._result import Record
+from ddrlib.estimators._result import Flag, Record
 from ddrlib.models._integrate import STAGES, Dynamics, advance, settle
 from ddrlib.models._response import COINCIDENT
 
@@ -85,6 +85,23 @@ def magnitude(layout: Layout, q: int, value: float) -> float:
     """Return a size for quantity `q` that is never zero, for scaling steps and tolerances."""
     floor = layout.sigma[q] if layout.sigma[q] < np.inf else abs(layout.guess[q])
     return max(abs(value), floor if floor > 0 else 1.0)
+
+
+@inner_kernel
+def note_inputs(layout: Layout, record: Record, k: int) -> bool:
+    """Pass the known inputs through, holding a missing one; False if there is none to hold."""
+    known = True
+    for q in range(first_input(layout), first_input(layout) + layout.n_inputs):
+        if layout.sigma[q] == np.inf:
+            column = q - layout.hidden
+            value = record.readings[k, column]
+            if np.isnan(value):
+                record.flags[k, column] = Flag.MISSING.value
+                value = record.estimate[k - 1, column] if k else np.nan
+            record.estimate[k, column] = value
+            record.sd[k, column] = np.nan if record.flags[k, column] else 0.0
+            known &= not np.isnan(value)
+    return known
 
 
 @inner_kernel

@@ -11,7 +11,15 @@ from ddrlib._compiled import inner_kernel, kernel
 from ddrlib._linalg import copy, dot, invert_positive, matmul, matvec
 from ddrlib.estimators._constrained_step import impose_equalities, impose_inequalities
 from ddrlib.estimators._result import Flag, Record
-from ddrlib.estimators._shooting import Layout, Path, first_input, magnitude, new_path, shoot
+from ddrlib.estimators._shooting import (
+    Layout,
+    Path,
+    first_input,
+    magnitude,
+    new_path,
+    note_inputs,
+    shoot,
+)
 
 TOLERANCE = 0.03  # on the last step, in standard deviations; the error after it is far smaller
 MAX_ITERATIONS = 200
@@ -66,7 +74,7 @@ def reconcile_windows(
     )
     for k in range(first, last):
         samples = (
-            min(memory.samples[0] + 1, settings.window) if _note_inputs(layout, record, k) else 0
+            min(memory.samples[0] + 1, settings.window) if note_inputs(layout, record, k) else 0
         )
         memory.samples[0], start = samples, k + 1 - samples
         solved = False
@@ -81,23 +89,6 @@ def reconcile_windows(
             memory.prior_information[:] = 0.0
         elif samples == settings.window:
             _slide(settings, memory, record, start, path, fit)
-
-
-@inner_kernel
-def _note_inputs(layout: Layout, record: Record, k: int) -> bool:
-    """Pass the known inputs through, holding a missing one; False if there is none to hold."""
-    known = True
-    for q in range(first_input(layout), first_input(layout) + layout.n_inputs):
-        if layout.sigma[q] == np.inf:
-            column = q - layout.hidden
-            value = record.readings[k, column]
-            if np.isnan(value):
-                record.flags[k, column] = Flag.MISSING.value
-                value = record.estimate[k - 1, column] if k else np.nan
-            record.estimate[k, column] = value
-            record.sd[k, column] = np.nan if record.flags[k, column] else 0.0
-            known &= not np.isnan(value)
-    return known
 
 
 @inner_kernel

@@ -12,8 +12,8 @@ from pathlib import Path
 import joblib
 from tqdm import tqdm
 
+from ddrlib._atomic import write_whole
 from ddrlib._checks import whole
-from ddrlib.files._atomic import write_whole
 from ddrlib.report._catalogue import catalogue, parameter_values, select
 from ddrlib.report._execute import Execution, NotebookError
 from ddrlib.report._gallery import gallery

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from ddrlib._atomic import write_whole
 from ddrlib._checks import check_known
-from ddrlib.files._atomic import write_whole
 from ddrlib.report import _markdown as md
 from ddrlib.report._paths import COMMITTED
 from ddrlib.report._plots import RC

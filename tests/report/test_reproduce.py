@@ -8,8 +8,8 @@ from pathlib import Path
 import nbformat
 import pytest
 
+from ddrlib._atomic import replacing
 from ddrlib.cli import main
-from ddrlib.files._atomic import replacing
 from ddrlib.report._paths import COMMITTED
 
 FIGURE = (
