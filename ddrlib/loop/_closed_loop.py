@@ -88,7 +88,9 @@ class ClosedLoop:
         check_known([name for pi in controllers for name in pi.feedforward], free, "disturbance")
 
         dt = positive(dt, "dt")
-        self._t: Array = dt * np.arange(int(positive(duration, "duration") / dt + 1e-9) + 1)
+        self._t = (
+            np.arange(int(positive(duration, "duration") / dt + 1e-9) + 1, dtype=np.float64) * dt
+        )
         check_known(disturbances or {}, free, "disturbance")
         check_known(setpoints or {}, self._controlled, "setpoint")
         self._true = self._schedule(names, disturbances or {})

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import control
 import numpy as np
 from scipy import optimize
 
-from ddrlib._checks import Array, check_known, positive
+from ddrlib._checks import check_known, positive
 
 
 def ziegler_nichols(
@@ -74,7 +76,7 @@ def ziegler_nichols(
     return float(0.9 * den[0] / (num[0] * delay)), delay / 0.3
 
 
-def _crossover(zeros: Array, poles: Array, integrators: int, delay: float) -> float:
+def _crossover(zeros: Any, poles: Any, integrators: int, delay: float) -> float:
     """Return the lowest frequency at which the phase lag reaches half a turn."""
 
     def margin(frequency: float) -> float:
