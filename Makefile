@@ -8,7 +8,7 @@ figures: $(READY)  ## Run every notebook, and rewrite figures/
 	$(BIN)/ddr reproduce
 
 test: $(READY)  ## Re-execute the notebooks and run the unit tests
-	$(BIN)/pytest --nbval --nbval-current-env -n auto --dist loadscope
+	OMP_NUM_THREADS=1 $(BIN)/pytest --nbval --nbval-current-env -n auto --dist loadscope
 
 lint: $(READY)
 	$(BIN)/ruff check .

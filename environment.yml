@@ -4,6 +4,7 @@ channels:
   - conda-forge
 dependencies:
   - python=3.11
+  - charset-normalizer>=3.3
   - control>=0.10.2
   - hatchling>=1.27
   - hypothesis>=6.100
@@ -16,6 +17,7 @@ dependencies:
   - nbval>=0.11
   - numba>=0.61
   - numpy>=2.0
+  - openpyxl>=3.1
   - pandas>=2.2
   - papermill>=2.6
   - pytest>=8.2
@@ -24,6 +26,7 @@ dependencies:
   - pyyaml>=6.0
   - ruff>=0.6
   - scipy>=1.14
+  - threadpoolctl>=3.5
   - tqdm>=4.66
   - pip
   - pip:

@@ -17,6 +17,8 @@ from ddrlib.estimators._predictor_corrector import PredictorCorrector
 from ddrlib.estimators._quasi_steady import QuasiSteady
 from ddrlib.estimators._result import Result
 from ddrlib.estimators._steady_state import SteadyState
+from ddrlib.files._model_file import ModelFile, load_model
+from ddrlib.files._table import read_table
 from ddrlib.loop._closed_loop import ClosedLoop
 from ddrlib.loop._errors import error_table
 from ddrlib.loop._loop_result import LoopResult
@@ -33,6 +35,8 @@ from ddrlib.models._ode import OdeModel
 from ddrlib.models._plant import Plant
 from ddrlib.models._predictor import Predictor
 from ddrlib.models._transfer import TransferModel
+from ddrlib.workflow._reconcile import reconcile
+from ddrlib.workflow._reconciliation import Reconciliation
 
 __version__ = "0.1.0"
 
@@ -51,6 +55,7 @@ __all__ = [
     "Kalman",
     "LinearPredictor",
     "LoopResult",
+    "ModelFile",
     "MovingAverage",
     "Network",
     "NeuralPredictor",
@@ -59,6 +64,7 @@ __all__ = [
     "Predictor",
     "PredictorCorrector",
     "QuasiSteady",
+    "Reconciliation",
     "Result",
     "SteadyState",
     "TransferModel",
@@ -69,7 +75,10 @@ __all__ = [
     "generators",
     "gross_errors",
     "identify",
+    "load_model",
     "plants",
+    "read_table",
+    "reconcile",
     "replicate",
     "tune",
     "ziegler_nichols",

@@ -5,12 +5,20 @@ from __future__ import annotations
 import argparse
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import ddrlib
+from ddrlib.models._identify import FORMS
+from ddrlib.workflow._commands import identify_file, reconcile_file
+from ddrlib.workflow._methods import METHODS
 
 __all__ = ["main"]
+
+READING = "time day_first time_format time_zone decimal encoding sheet"
+FIT = "form max_delay"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,16 +36,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     arguments = _parser().parse_args(argv)
     try:
-        return int(arguments.command(arguments))
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return int(arguments.command(arguments))
     except (ValueError, OSError) as error:
-        print(f"ddr: error: {error}", file=sys.stderr)
+        print(f"ddr: error: {error}".replace("\n", " "), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("ddr: interrupted", file=sys.stderr)
         return 130
 
 
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"ddr: warning: {message}", file=sys.stderr)
+
+
 def _script() -> int:
+    for stream in (sys.stdout, sys.stderr):  # a tag's name may not fit the terminal's encoding
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
     return main()
 
@@ -46,7 +62,12 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="ddr", description="Dynamic data reconciliation.")
     parser.add_argument("--version", action="version", version=f"ddrlib {ddrlib.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for add_command in (_add_reproduce, _add_reconcile, _add_identify):
+        add_command(commands)
+    return parser
 
+
+def _add_reproduce(commands: Any) -> None:
     about = "run notebooks, and write their figures, tables, scorecard and gallery"
     reproduce = commands.add_parser("reproduce", help=about, description=about, allow_abbrev=False)
     reproduce.set_defaults(command=_reproduce)
@@ -76,7 +97,84 @@ def _parser() -> argparse.ArgumentParser:
         help="set a notebook parameter, such as -p seed 7",
     )
     add("--accept", action="store_true", help="take results that differ from the committed ones")
-    return parser
+
+
+def _add_reconcile(commands: Any) -> None:
+    about = "reconcile your own data with a model file, or with a model identified from them"
+    reconcile = commands.add_parser("reconcile", help=about, description=about, allow_abbrev=False)
+    reconcile.set_defaults(command=_reconcile)
+    add = reconcile.add_argument
+    add("--model", type=Path, metavar="TOML", help="the model file; or give --inputs and --outputs")
+    add("--out", type=Path, required=True, metavar="CSV", help="where to write the results")
+    add("--report", type=Path, metavar="HTML", help="also write a page with the plots")
+    add("--smooth", action="store_true", help="use later samples too")
+    add("--drop-suspects", action="store_true", help="leave out meters that seem biased")
+    add("--method", metavar="NAME", help=f"one of {', '.join(METHODS)}")
+    add("--window", type=int, metavar="N", help="samples, for a method that has a window")
+    add("--data-time-unit", metavar="UNIT", help="of a numeric time column: ms, s, min, h or d")
+    _add_data_arguments(reconcile, identifying=False)
+
+
+def _add_identify(commands: Any) -> None:
+    about = "fit transfer functions with dead time to your own data, and write a model file"
+    identify = commands.add_parser("identify", help=about, description=about, allow_abbrev=False)
+    identify.set_defaults(command=_identify)
+    identify.add_argument("--out", type=Path, required=True, metavar="TOML", help="the model file")
+    _add_data_arguments(identify, identifying=True)
+
+
+def _add_data_arguments(parser: argparse.ArgumentParser, *, identifying: bool) -> None:
+    parser.add_argument("data", type=Path, metavar="DATA", help="a CSV, TSV, xlsx or .mat file")
+    add = parser.add_argument_group("identification").add_argument
+    add("--inputs", nargs="+", required=identifying, metavar="TAG")
+    add("--outputs", nargs="+", required=identifying, metavar="TAG")
+    add(
+        "--form",
+        choices=FORMS,
+        default="auto",
+        help="of every channel (default: the best for each)",
+    )
+    add("--max-delay", type=float, metavar="TIME", help="default: a quarter of the record")
+    add = parser.add_argument_group("reading the data, when a message asks for it").add_argument
+    add("--time", metavar="COLUMN", help="the time column")
+    add("--day-first", action="store_const", const=True, help="01/02 is 1 February")
+    add(
+        "--month-first", action="store_const", const=False, dest="day_first", help="it is 2 January"
+    )
+    add("--time-format", metavar="PATTERN", help="such as '%%d.%%m.%%Y %%H:%%M', or 'number'")
+    add("--time-zone", metavar="ZONE", help="of local timestamps, such as Europe/Berlin")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="such as cp1250")
+    add("--sheet", help="of a workbook")
+
+
+def _pick(arguments: argparse.Namespace, names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names.split()}
+
+
+def _identify(arguments: argparse.Namespace) -> int:
+    fit = _pick(arguments, FIT)
+    identify_file(
+        arguments.data,
+        _pick(arguments, READING),
+        arguments.inputs,
+        arguments.outputs,
+        fit,
+        arguments.out,
+    )
+    return 0
+
+
+def _reconcile(arguments: argparse.Namespace) -> int:
+    named = [bool(arguments.inputs), bool(arguments.outputs)]
+    if any(named) if arguments.model else not all(named):
+        raise ValueError("give either --model, or both --inputs and --outputs")
+    source = arguments.model or (arguments.inputs, arguments.outputs, _pick(arguments, FIT))
+    options = _pick(arguments, "method smooth drop_suspects window data_time_unit")
+    reconcile_file(
+        arguments.data, _pick(arguments, READING), source, options, arguments.out, arguments.report
+    )
+    return 0
 
 
 def _reproduce(arguments: argparse.Namespace) -> int:

@@ -70,6 +70,7 @@ class Estimator(ABC):
         for first in range(0, len(data), BLOCK):
             self._kernel(self._settings, memory, record, first, min(first + BLOCK, len(data)))
             raise_pending()
+            self._on_progress(min(BLOCK, len(data) - first))
         warn_of_failures(self, record, data.index)
         return Result(record, data.index, self._variables, self._parameters)
 
@@ -122,6 +123,10 @@ class Estimator(ABC):
     @abstractmethod
     def _lookback(self, record: Record) -> int:
         """Return how many of a record's last rows the kernel may still read."""
+
+    def _on_progress(self, rows: float) -> object:
+        """Hear that `run` has done more rows. A caller with a progress bar replaces this."""
+        return None
 
     @cached_property
     def _settings(self) -> Any:

@@ -124,6 +124,9 @@ class Kalman(LinearFilter):
             vague=np.full(len(H), UNKNOWN * scale / 30),
             history=History(terms, len(H), np.array(list(given.values()))),
             resting=resting,
+            relative=np.zeros(len(H)),
+            jumps=np.zeros((0, 0, 0)),
+            jump_of=np.full(len(H), -1, np.int64),
         )
 
         start = np.array([given[name] - m.point.get(name, 0.0) for name in m.noisy])

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ddrlib._checks import Array
-from ddrlib._compiled import inner_kernel, kernel
+from ddrlib._checks import Array, Indices
+from ddrlib._compiled import inline_kernel, inner_kernel, kernel
 from ddrlib._linalg import copy, dot, matvec
 from ddrlib.estimators._base import Estimator, warn_of_failures
 from ddrlib.estimators._history import History, pass_inputs, recall
 from ddrlib.estimators._kalman_steps import absorb, times_matrix, transform, unabsorb
 from ddrlib.estimators._result import Flag, Record, Result
 
+JUMP = 4.0  # a surprise of this many standard deviations is taken for a sudden change
 STRETCH = 1000  # rows that the smoother holds covariances for at a time
 
 
@@ -34,9 +35,12 @@ class System(NamedTuple):
     C: Array
     D: Array
     variance: Array  # of each meter's white noise; NaN for no meter
+    relative: Array  # the share of its reading that adds to that noise
     vague: Array  # the standard deviation beyond which a variable counts as unobservable
     history: History
     resting: Array  # by term of z, what stands in for an input that has never been read
+    jumps: Array  # the shapes of covariance that a sudden change adds,
+    jump_of: Indices  # and by meter, the one that a great surprise there points to, or -1
 
 
 class Memory(NamedTuple):
@@ -47,6 +51,7 @@ class Memory(NamedTuple):
     z: Array
     vector: Array
     matrix: Array
+    misfit: Array  # one entry: minus the log-likelihood of the readings so far, if it is not NaN
 
 
 class Trace(NamedTuple):
@@ -86,6 +91,7 @@ class LinearFilter(Estimator):
         for first, last in stretches:
             saved.append(copying.deepcopy(memory))
             self._kernel(system, memory, record, first, last)
+            self._on_progress((last - first) / 3)
         (m, n), rows = system.H.shape, min(STRETCH, len(data))
         trace = Trace(
             *map(np.empty, [(rows, n), (rows, n, n), (rows, m), (rows, m, n), (rows, m), (rows, m)])
@@ -94,6 +100,7 @@ class LinearFilter(Estimator):
         for (first, last), memory in zip(reversed(stretches), reversed(saved), strict=True):
             _forward(system, memory, record, first, last, trace)
             _backward(system, record, first, last, trace, r, N)
+            self._on_progress((last - first) * 2 / 3)
         warn_of_failures(self, record, data.index)
         return Result(record, data.index, self._variables)
 
@@ -108,7 +115,12 @@ class LinearFilter(Estimator):
     def _start(self) -> Memory:
         n, terms = self._settings.B.shape
         return Memory(
-            self._x0.copy(), self._P0.copy(), np.ones(terms), np.zeros(n), np.zeros((n, n))
+            self._x0.copy(),
+            self._P0.copy(),
+            np.ones(terms),
+            np.zeros(n),
+            np.zeros((n, n)),
+            np.full(1, np.nan),
         )
 
     def _lookback(self, record: Record) -> int:
@@ -148,15 +160,19 @@ def _forward(
                 x[i] = Ph[i] + dot(system.B[i], z)
                 for j in range(n):
                     P[i, j] += system.Q[regime, i, j]
+            if len(system.jumps):
+                _allow_jumps(system, memory, record, k)
 
         for j in range(len(system.H)):
             surprise = record.readings[k, j] - dot(system.C[j], x) - dot(system.D[j], z)
             variance = np.nan
             if not np.isnan(surprise):
                 times_matrix(system.C[j], P, Ph)
-                variance = dot(system.C[j], Ph) + system.variance[j]
+                variance = dot(system.C[j], Ph) + _noise(system, record, k, j)
                 if variance > 0:
                     absorb(x, P, Ph, surprise, variance)
+                    if not np.isnan(memory.misfit[0]):
+                        memory.misfit[0] += (surprise**2 / variance + np.log(variance)) / 2
             if keep:
                 copy(Ph, trace.Ph[k - first, j])
                 trace.surprise[k - first, j], trace.variance[k - first, j] = surprise, variance
@@ -171,6 +187,29 @@ def _forward(
             copy(x, trace.x[k - first])
             for i in range(n):
                 copy(P[i], trace.P[k - first, i])
+
+
+@inline_kernel
+def _noise(system: System, record: Record, k: int, j: int) -> float:
+    return system.variance[j] + (system.relative[j] * record.readings[k, j]) ** 2
+
+
+@inner_kernel
+def _allow_jumps(system: System, memory: Memory, record: Record, k: int) -> None:
+    """Widen the covariance where a reading is too far off for drift, so that the state follows."""
+    x, P, Ph = memory.x, memory.P, memory.vector
+    for j, shape in enumerate(system.jump_of):
+        h = system.C[j]
+        surprise = record.readings[k, j] - dot(h, x) - dot(system.D[j], memory.z)
+        if shape >= 0 and surprise**2 > JUMP**2 * _noise(system, record, k, j):
+            times_matrix(h, P, Ph)
+            if surprise**2 > JUMP**2 * (dot(h, Ph) + _noise(system, record, k, j)):
+                times_matrix(h, system.jumps[shape], Ph)
+                size = surprise**2 / dot(h, Ph)
+                for a in range(len(x)):
+                    for b in range(len(x)):
+                        P[a, b] += size * system.jumps[shape, a, b]
+                memory.misfit[0] += JUMP**2 / 2  # jumps are rare, or they would explain anything
 
 
 @inner_kernel

@@ -81,6 +81,23 @@ class Projection:
             x = x - self._gain @ self.inverse.solve(self.C @ x)
         return self.recover @ x
 
+    def solve_each(self, y: Array, variances: Array) -> tuple[Array, Array]:
+        """Reconcile rows that each have their own diagonal covariance, on dense matrices.
+
+        Returns the estimates and their variances, with a row for each row of `y`.
+        """
+        C, T = self.C.toarray(), self.recover.toarray()
+        x, spread = np.where(self.read, y, 0.0), variances @ (T**2).T
+        batch = 2_000_000 // max(C.size, 1) + 1
+        for first in range(0, len(y) if self.independent else 0, batch):
+            rows = slice(first, first + batch)
+            CV = C * variances[rows, None, :]
+            gain = np.linalg.solve(CV @ C.T, CV)
+            for _ in range(2):
+                x[rows] -= np.einsum("kmn,km->kn", gain, x[rows] @ C.T)
+            spread[rows] -= np.einsum("kmn,kmn->kn", CV @ T.T, gain @ T.T)
+        return x @ T.T, np.where(self.unobservable, np.nan, spread.clip(0))
+
     def consistent(self, x: Array, y: Array) -> NDArray[np.bool_]:
         """Return whether the solution `x` for `y` closes every balance; exact values can clash."""
         size = np.abs(x) + np.abs(np.where(self.read, y.T, 0.0).T)

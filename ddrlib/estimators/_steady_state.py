@@ -149,8 +149,8 @@ class SteadyState(Estimator):
             for group in rows[:, None] if self._nonlinear else [rows]:
                 x, sd = self._solve(record.readings[first + group])
                 failed = np.isnan(x).any(axis=1, keepdims=True)
-                flags = np.where(np.isnan(sd), Flag.UNOBSERVABLE, Flag.NONE)
-                flags[self._measured & ~read[group[0]] & ~np.isnan(sd)] = Flag.MISSING
+                flags = np.where(self._measured & ~read[group[0]], Flag.MISSING, Flag.NONE)
+                flags = np.where(np.isnan(sd), Flag.UNOBSERVABLE, flags)
                 record.flags[first + group] = np.where(failed, Flag.FAILED, flags)
                 record.estimate[first + group] = np.where(failed | np.isnan(sd), np.nan, x)
                 record.sd[first + group] = np.where(failed, np.nan, sd)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Callable
 from typing import TypeVar
 
 import joblib
 import numpy as np
+from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from ddrlib._checks import Seed, whole
@@ -75,7 +77,18 @@ def replicate(
     workers = int(os.environ.get("DDR_JOBS", -1)) if jobs is None else whole(jobs, "jobs")
     prefer = "processes" if processes else "threads"
     parallel = joblib.Parallel(workers, prefer=prefer, return_as="generator")
-    results = parallel(joblib.delayed(experiment)(one) for one in seeds)
-    return list(
-        tqdm(results, total=count, leave=False, disable=None if progress is None else not progress)
-    )
+    hide = None if progress is None else not progress
+    with _libraries().limit(limits=1):
+        results = parallel(joblib.delayed(_on_one_thread)(experiment, one) for one in seeds)
+        return list(tqdm(results, total=count, leave=False, disable=hide))
+
+
+def _on_one_thread(experiment: Callable[[int], T], seed: int) -> T:
+    """Keep linear algebra on one thread, as its rounding depends on their number."""
+    with _libraries().limit(limits=1):
+        return experiment(seed)
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -169,21 +169,30 @@ class _OutputFit:
 
     def search(self, forms: Sequence[str]) -> dict[str, _Shape]:
         """Improve one channel at a time, then ask whether the record started at rest."""
-        shapes: dict[str, _Shape] = {}
-        for _ in range(min(len(self.moves), 2)):
-            for source in self.moves:
-                tried = [self.scan(shapes, source, form) for form in forms]
-                shapes = min([*tried, *[shapes] * (source in shapes)], key=self.criterion)
+        shapes = self.sweep({}, forms)
+        if len(self.moves) > 1:
+            # The first channel's form, chosen while the others were unknown, can trap the search.
+            starts, full = [shapes], ["second_order"]
+            if len(forms) > 1:
+                starts.append(self.sweep(self.sweep({}, full), full))
+            shapes = min((self.sweep(start, forms) for start in starts), key=self.criterion)
         if all(np.ptp(u) > 0 for u in self.moves.values()):  # else a transient mimics the step
-            at_rest, self.at_rest = self.criterion(shapes), False
-            moving = self.refine(shapes)
-            for source in self.moves:
-                tried = [self.scan(moving, source, form) for form in forms]
-                moving = min([moving, *tried], key=self.criterion)
+            at_rest, late_error = self.criterion(shapes), self.late_error(shapes)
+            self.at_rest = False
+            moving = self.sweep(self.refine(shapes), forms)
             # The correlated errors of real plants flatter any extra freedom, so ask for a lot.
-            if self.criterion(moving) < at_rest - len(self.y) * np.log(2):
+            # A slow transient could also stand in for the gain, so it must have died out in time.
+            better = self.criterion(moving) < at_rest - len(self.y) * np.log(2)
+            if better and self.late_error(moving) < late_error:
                 return moving
             self.at_rest = True
+        return shapes
+
+    def sweep(self, shapes: dict[str, _Shape], forms: Sequence[str]) -> dict[str, _Shape]:
+        """Give each channel in turn the best of the forms."""
+        for source in self.moves:
+            tried = [self.scan(shapes, source, form) for form in forms]
+            shapes = min([*tried, *[shapes] * (source in shapes)], key=self.criterion)
         return shapes
 
     def scan(self, shapes: dict[str, _Shape], source: str, form: str) -> dict[str, _Shape]:
@@ -242,6 +251,15 @@ class _OutputFit:
         n, free = len(residual), len(weights) + sum(shape.size for shape in shapes.values())
         variance = residual @ residual / n + 1e-10 * self.y.var() + 1e-300
         return float(n * np.log(variance) + free * np.log(n))
+
+    def late_error(self, shapes: dict[str, _Shape]) -> float:
+        """Return the squared error of the response from rest, over the record's second half."""
+        forced = np.hstack(
+            [self.columns(source, shape, forced=True) for source, shape in shapes.items()]
+        )
+        offset, *weights = self.coefficients(shapes)[: 1 + forced.shape[1]]
+        error = (self.y - offset - forced @ weights)[len(self.y) // 2 :]
+        return float(error @ error)
 
     def coefficients(self, shapes: dict[str, _Shape]) -> list[float]:
         """Return the output at the operating point, then each channel's numerator weights."""

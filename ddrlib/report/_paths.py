@@ -9,3 +9,6 @@ ROOT = _PACKAGE.parent if IN_CHECKOUT else _PACKAGE / "_shipped"
 NOTEBOOKS = ROOT / "notebooks"
 PUBLISHED = ROOT / "data" / "published"
 COMMITTED = ROOT / "figures"
+
+#: The folder of synthetic example files, in a checkout and in an installed package alike.
+EXAMPLES = ROOT / "data" / "examples"

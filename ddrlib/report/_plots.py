@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from ddrlib._checks import check_known
@@ -129,6 +130,8 @@ def plot_series(
                 sd.index, low, high, color=COLOURS[0], alpha=0.2, lw=0
             )
             ax.set_ylim(limits)
+        if isinstance(lines[0][1].index, pd.DatetimeIndex):
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
         ax.set_ylabel(variables[name] if isinstance(variables, Mapping) else name)
     for ax in axes[-columns:]:
         ax.set_xlabel(xlabel or lines[0][1].index.name or "time")

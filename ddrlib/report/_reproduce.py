@@ -43,6 +43,8 @@ def reproduce(
     at_once = min(jobs, len(notebooks))
     environment = {
         "DDR_FORMAT": image_format,
+        # Threads in linear algebra change its rounding, and gain nothing on such small matrices.
+        **dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1"),
         "DDR_CHECK": "1" if as_published and not accept else "0",
         # Two workers at least, so that the last notebook to finish does not leave a core idle.
         "DDR_JOBS": str(max(min(jobs, 2), jobs // at_once)),
