@@ -24,5 +24,5 @@ bench: $(READY)  ## Time the methods beside their peers
 $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
-		--constraint constraints.txt --editable ".[lab,test,peers]"
+		--constraint constraints.txt --editable ".[dask,lab,test,peers]"
 	touch $@

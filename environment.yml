@@ -31,4 +31,4 @@ dependencies:
   - pip
   - pip:
       - schemdraw>=0.20
-      - -e .[peers]
+      - -e .[dask,peers]

@@ -4,8 +4,10 @@ from ddrlib import plants
 from ddrlib.estimators._aann import AANN
 from ddrlib.estimators._averaging import Averaging
 from ddrlib.estimators._base import Estimator
+from ddrlib.estimators._bias_window import BiasWindow
 from ddrlib.estimators._ewma import EWMA
 from ddrlib.estimators._extended_kalman import ExtendedKalman
+from ddrlib.estimators._fault_detector import FaultDetector
 from ddrlib.estimators._gross_errors import GrossErrors, gross_errors
 from ddrlib.estimators._incremental import Incremental
 from ddrlib.estimators._integral import Integral
@@ -22,10 +24,12 @@ from ddrlib.files._table import read_table
 from ddrlib.loop._closed_loop import ClosedLoop
 from ddrlib.loop._errors import error_table
 from ddrlib.loop._loop_result import LoopResult
+from ddrlib.loop._neural_controller import NeuralController
 from ddrlib.loop._noise import add_noise
 from ddrlib.loop._pi import PI
 from ddrlib.loop._replicates import generators, replicate
 from ddrlib.loop._tune import Tuning, tune
+from ddrlib.loop._tune_gain import tune_gain
 from ddrlib.loop._ziegler_nichols import ziegler_nichols
 from ddrlib.models._identify import identify
 from ddrlib.models._linear_predictor import LinearPredictor
@@ -46,9 +50,11 @@ __all__ = [
     "NDDR",
     "PI",
     "Averaging",
+    "BiasWindow",
     "ClosedLoop",
     "Estimator",
     "ExtendedKalman",
+    "FaultDetector",
     "GrossErrors",
     "Incremental",
     "Integral",
@@ -58,6 +64,7 @@ __all__ = [
     "ModelFile",
     "MovingAverage",
     "Network",
+    "NeuralController",
     "NeuralPredictor",
     "OdeModel",
     "Plant",
@@ -81,5 +88,6 @@ __all__ = [
     "reconcile",
     "replicate",
     "tune",
+    "tune_gain",
     "ziegler_nichols",
 ]

@@ -96,6 +96,7 @@ def _add_reproduce(commands: Any) -> None:
         metavar=("KEY", "VALUE"),
         help="set a notebook parameter, such as -p seed 7",
     )
+    add("--scheduler", metavar="ADDRESS", help="run replicate studies on this Dask cluster")
     add("--accept", action="store_true", help="take results that differ from the committed ones")
 
 
@@ -188,5 +189,6 @@ def _reproduce(arguments: argparse.Namespace) -> int:
         image_format=arguments.format,
         jobs=arguments.jobs,
         accept=arguments.accept,
+        scheduler=arguments.scheduler,
     )
     return 0 if succeeded else 1

@@ -31,7 +31,7 @@ def test_the_conda_environment_is_in_step_with_pyproject():
     *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text("utf-8"))["dependencies"]
     listed = {entry.replace("python-build", "build") for entry in [*conda, *pip["pip"]]}
     wanted = {*PROJECT["dependencies"], *EXTRAS["lab"], *EXTRAS["test"]}
-    assert listed == wanted | {"python=3.11", "pip", "-e .[peers]"}
+    assert listed == wanted | {"python=3.11", "pip", "-e .[dask,peers]"}
 
 
 def test_every_requirement_is_pinned():

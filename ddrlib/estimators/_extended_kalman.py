@@ -11,6 +11,7 @@ from ddrlib._checks import Array, by_name, starting_values
 from ddrlib.estimators import _extended_kalman_discrete as discrete
 from ddrlib.estimators import _extended_kalman_ode as continuous
 from ddrlib.estimators._base import Estimator
+from ddrlib.estimators._gate import PATIENCE, threshold
 from ddrlib.estimators._history import pack
 from ddrlib.estimators._result import Record
 from ddrlib.estimators._roles import Roles
@@ -43,6 +44,13 @@ class ExtendedKalman(Estimator):
     initial_sigma : mapping of str to float, optional
         How well each is known then. By default, a measured variable is known as well as one
         reading, and any other state or parameter of an `OdeModel` to within its own size.
+    gate : float, optional
+        A reading this many standard deviations from its prediction is left out and flagged
+        "outlier". After three in a row, the filter takes the plant to have moved, and follows.
+    jump : float, optional
+        A noisy input of an `OdeModel` that is read this many standard deviations from its estimate
+        is taken to have stepped, and its estimate starts afresh. With `gate` too, a step beyond the
+        gate must first outlast three samples.
 
     Notes
     -----
@@ -68,8 +76,11 @@ class ExtendedKalman(Estimator):
         estimate: Sequence[str] = (),
         initial: Mapping[str, float] | None = None,
         initial_sigma: Mapping[str, float] | None = None,
+        gate: float | None = None,
+        jump: float | None = None,
     ) -> None:
         spread = {} if initial_sigma is None else initial_sigma
+        self._gate, self._jump = threshold(gate, "gate"), threshold(jump, "jump")
         self._roles: Roles | None = None
         if isinstance(model, OdeModel):
             extra = model._equalities.size - len(model.algebraic) if model._equalities else 0
@@ -85,8 +96,8 @@ class ExtendedKalman(Estimator):
             return
 
         self._parts, outputs, inputs = as_predictors(model)
-        if estimate:
-            raise ValueError("only the parameters of an OdeModel can be estimated")
+        if estimate or jump is not None:
+            raise ValueError("`estimate` and `jump` need an OdeModel")
 
         def by_output(values: Mapping[str, float], what: str, default: float) -> Array:
             checked = by_name(values, outputs, what, or_zero=what != "sigma")
@@ -110,8 +121,10 @@ class ExtendedKalman(Estimator):
 
     def _configure(self) -> Any:
         if self._roles:
-            return continuous.Settings(self._roles.layout(), *self._noise)
-        return discrete.Settings(*pack(self._parts, self._variables, self._before), *self._noise)
+            return continuous.Settings(self._roles.layout(), *self._noise, self._gate, self._jump)
+        return discrete.Settings(
+            *pack(self._parts, self._variables, self._before), *self._noise, self._gate
+        )
 
     def _start(self) -> Any:
         if self._roles:
@@ -135,4 +148,8 @@ class ExtendedKalman(Estimator):
         )
 
     def _lookback(self, record: Record) -> int:
-        return 1 if self._roles else int(self._settings.history.terms[:, 1].max())
+        return (
+            PATIENCE
+            if self._roles
+            else int(self._settings.history.terms[:, 1].max(initial=PATIENCE))
+        )

@@ -9,6 +9,7 @@ import numpy as np
 from ddrlib._checks import Array
 from ddrlib._compiled import inner_kernel
 from ddrlib._linalg import copy, dot
+from ddrlib.estimators._gate import persists
 from ddrlib.estimators._history import History, Predictors, pass_inputs, predict, recall
 from ddrlib.estimators._kalman_steps import absorb, transform
 from ddrlib.estimators._result import Flag, Record
@@ -24,6 +25,7 @@ class Settings(NamedTuple):
     sigma: Array  # NaN for no meter
     process_sigma: Array
     initial_sd: Array  # NaN for the default
+    gate: float
 
 
 class Memory(NamedTuple):
@@ -55,6 +57,11 @@ def filter_predictors(
         for j in range(n):
             surprise = record.readings[k, j] - x[j]
             if not np.isnan(surprise + settings.sigma[j]):
+                if surprise**2 > settings.gate**2 * (P[j, j] + settings.sigma[j] ** 2):
+                    if not persists(record, k, j):
+                        record.flags[k, j] = Flag.OUTLIER.value
+                        continue
+                    P[j, j] += surprise**2
                 copy(P[j], memory.Ph)
                 absorb(x, P, memory.Ph, surprise, P[j, j] + settings.sigma[j] ** 2)
         for j in range(n):

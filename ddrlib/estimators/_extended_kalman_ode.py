@@ -9,6 +9,7 @@ import numpy as np
 from ddrlib._checks import Array
 from ddrlib._compiled import inner_kernel, kernel
 from ddrlib._linalg import copy, dot
+from ddrlib.estimators._gate import persists, widen
 from ddrlib.estimators._kalman_steps import absorb, times_matrix, transform
 from ddrlib.estimators._result import Flag, Record
 from ddrlib.estimators._shooting import Layout, Path, first_input, magnitude, note_inputs, shoot
@@ -23,6 +24,8 @@ class Settings(NamedTuple):
     drift: Array  # per square root of time
     initial: Array  # NaN to start at the first reading
     initial_sd: Array  # NaN for the default
+    gate: float
+    jump: float
 
 
 class Memory(NamedTuple):
@@ -101,6 +104,14 @@ def _correct(settings: Settings, memory: Memory, record: Record, k: int) -> None
         surprise = record.readings[k, q] - path.values[0, q] - dot(h, shift)
         if layout.sigma[q] < np.inf and not np.isnan(surprise):
             times_matrix(h, memory.P, Ph)
+            squared = surprise**2 / (dot(h, Ph) + layout.sigma[q] ** 2)
+            jumped = q >= first_input(layout) and squared > settings.jump**2
+            if squared > settings.gate**2 and not persists(record, k, q):
+                record.flags[k, q] = Flag.OUTLIER.value
+                continue
+            if jumped or squared > settings.gate**2:
+                widen(memory.P, h, surprise)
+                times_matrix(h, memory.P, Ph)
             absorb(shift, memory.P, Ph, surprise, dot(h, Ph) + layout.sigma[q] ** 2)
     for j, q in enumerate(layout.unknowns):
         bounded = min(max(memory.w[j] + shift[j], layout.lower[q]), layout.upper[q])

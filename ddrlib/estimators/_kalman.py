@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import linalg
 
 from ddrlib._checks import Array, by_name, check_known, starting_values, whole
+from ddrlib.estimators._gate import threshold
 from ddrlib.estimators._history import History
 from ddrlib.estimators._linear_filter import LinearFilter, System
 from ddrlib.estimators._result import Record
@@ -55,6 +56,9 @@ class Kalman(LinearFilter):
         How to treat that noise. "exact" makes it a state, which is optimal. "augmented" is the
         thesis' Appendix B, which overlooks that one white noise drives both that state and the
         reading, and so understates its own error. "shortcut" takes it for white noise (eq. 41).
+    gate : float, optional
+        A reading this many standard deviations from its prediction is left out and flagged
+        "outlier". After three in a row, the filter takes the plant to have moved, and follows.
     steady : bool
         Use the steady-state gain from the first sample on. That trusts `initial`.
     initial : mapping of str to float, optional
@@ -83,6 +87,7 @@ class Kalman(LinearFilter):
         process_covariance: pd.DataFrame | None = None,
         autocorrelation: Autocorrelation | None = None,
         form: str = "exact",
+        gate: float | None = None,
         steady: bool = False,
         initial: Mapping[str, float] | None = None,
         initial_sigma: Mapping[str, float] | None = None,
@@ -124,6 +129,7 @@ class Kalman(LinearFilter):
             vague=np.full(len(H), UNKNOWN * scale / 30),
             history=History(terms, len(H), np.array(list(given.values()))),
             resting=resting,
+            gate=threshold(gate, "gate"),
             relative=np.zeros(len(H)),
             jumps=np.zeros((0, 0, 0)),
             jump_of=np.full(len(H), -1, np.int64),
@@ -167,7 +173,7 @@ class Kalman(LinearFilter):
         else:
             record, memory = Record.blank(whole(samples, "samples"), self._width), self._start()
             record.readings[:-1, self._read_columns] = 0.0  # no reading leaves the last prediction
-            self._kernel(self._settings, memory, record, 0, samples)
+            self._kernel(self._settings._replace(gate=np.inf), memory, record, 0, samples)
             P = memory.P
         C, R = self._meter_matrices()
         return pd.DataFrame(

@@ -12,6 +12,7 @@ from ddrlib._checks import Array, Indices
 from ddrlib._compiled import inline_kernel, inner_kernel, kernel
 from ddrlib._linalg import copy, dot, matvec
 from ddrlib.estimators._base import Estimator, warn_of_failures
+from ddrlib.estimators._gate import PATIENCE, persists, widen
 from ddrlib.estimators._history import History, pass_inputs, recall
 from ddrlib.estimators._kalman_steps import absorb, times_matrix, transform, unabsorb
 from ddrlib.estimators._result import Flag, Record, Result
@@ -41,6 +42,7 @@ class System(NamedTuple):
     resting: Array  # by term of z, what stands in for an input that has never been read
     jumps: Array  # the shapes of covariance that a sudden change adds,
     jump_of: Indices  # and by meter, the one that a great surprise there points to, or -1
+    gate: float = np.inf
 
 
 class Memory(NamedTuple):
@@ -124,7 +126,7 @@ class LinearFilter(Estimator):
         )
 
     def _lookback(self, record: Record) -> int:
-        return int(self._settings.history.terms[:, 1].max(initial=1))
+        return int(self._settings.history.terms[:, 1].max(initial=PATIENCE))
 
 
 @inner_kernel
@@ -169,6 +171,14 @@ def _forward(
             if not np.isnan(surprise):
                 times_matrix(system.C[j], P, Ph)
                 variance = dot(system.C[j], Ph) + _noise(system, record, k, j)
+                if surprise**2 > system.gate**2 * variance:
+                    variance = np.nan
+                    if persists(record, k, j):
+                        widen(P, system.C[j], surprise)
+                        times_matrix(system.C[j], P, Ph)
+                        variance = dot(system.C[j], Ph) + _noise(system, record, k, j)
+                    else:
+                        record.flags[k, j] = Flag.OUTLIER.value
                 if variance > 0:
                     absorb(x, P, Ph, surprise, variance)
                     if not np.isnan(memory.misfit[0]):
@@ -221,6 +231,8 @@ def _report(system: System, record: Record, k: int, j: int, value: float, varian
         value, sd, flag = np.nan, np.nan, Flag.UNOBSERVABLE.value
     elif np.isnan(record.readings[k, j]) and not np.isnan(system.variance[j]):
         flag = Flag.MISSING.value
+    elif record.flags[k, j] == Flag.OUTLIER.value:
+        flag = Flag.OUTLIER.value
     record.estimate[k, j], record.sd[k, j], record.flags[k, j] = value, sd, flag
 
 

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ddrlib._checks import whole
+from ddrlib._checks import check_known, whole
 from ddrlib.estimators._base import Estimator
 from ddrlib.estimators._result import Record
 from ddrlib.estimators._roles import Roles
-from ddrlib.estimators._window_fit import Memory, Settings, reconcile_windows
+from ddrlib.estimators._window_fit import LOSSES, Memory, Settings, reconcile_windows
 from ddrlib.models._ode import OdeModel
 from ddrlib.models._transfer import TransferModel
 
@@ -41,6 +41,10 @@ class NDDR(Estimator):
         Whether samples that have left the window still count, through a Kalman-style prior on its
         start. A mapping lets them fade: it gives the standard deviation by which a state, noisy
         input or parameter (or an output of a `TransferModel`) may drift in one unit of time.
+    loss : {"squares", "huber", "cauchy"}
+        The two robust losses give less weight to large errors, and flag a reading four sigmas from
+        its estimate as "outlier". "cauchy" all but ignores a spike; "huber" only caps its pull, but
+        adds no local minima.
 
     Notes
     -----
@@ -69,8 +73,11 @@ class NDDR(Estimator):
         estimate: Sequence[str] = (),
         initial: Mapping[str, float] | None = None,
         arrival_cost: bool | Mapping[str, float] = False,
+        loss: str = "squares",
     ) -> None:
         self._roles = roles = Roles(model, sigma, estimate, initial)
+        check_known([loss], LOSSES, "loss")
+        self._loss = LOSSES.index(loss)
         self._window = whole(window, "window", least=1 if arrival_cost is False else 2)
         self._arrival_cost = arrival_cost is not False
         drift = {} if isinstance(arrival_cost, bool) else arrival_cost
@@ -78,7 +85,8 @@ class NDDR(Estimator):
         super().__init__(roles.variables, roles.reads, roles.parameters, roles.known)
 
     def _configure(self) -> Settings:
-        return Settings(self._roles.layout(), self._window, self._arrival_cost, self._drift)
+        layout = self._roles.layout()._replace(loss=self._loss)
+        return Settings(layout, self._window, self._arrival_cost, self._drift)
 
     def _start(self) -> Memory:
         layout = self._settings.layout

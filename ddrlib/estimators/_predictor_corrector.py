@@ -12,6 +12,7 @@ from ddrlib._checks import Array, by_name, starting_values
 from ddrlib._compiled import inner_kernel, kernel
 from ddrlib._linalg import dot, invert_positive, matmul
 from ddrlib.estimators._base import Estimator
+from ddrlib.estimators._gate import PATIENCE, persists, threshold
 from ddrlib.estimators._history import History, Predictors, pack, pass_inputs, predict, recall
 from ddrlib.estimators._result import Flag, Record
 from ddrlib.models._autoregression import Autocorrelation, coefficients, stationary_covariance
@@ -29,6 +30,7 @@ class _Settings(NamedTuple):
     phi: Array  # (output, lag)
     measured: Array
     coupled: bool
+    limit: Array  # the largest surprise that passes the gate
 
 
 class PredictorCorrector(Estimator):
@@ -57,6 +59,10 @@ class PredictorCorrector(Estimator):
         The predictable part of the noise is taken off each reading (eqs. 20-22).
     shortcut : bool
         Treat autocorrelated noise as white noise of the same total variance (eqs. 41-43).
+    gate : float, optional
+        A reading this many standard deviations from its prediction is left out and flagged
+        "outlier". After three in a row, the filter takes the plant to have moved, and follows.
+        With `gain`, it needs `sigma`.
     initial : mapping of str to float, optional
         Outputs and inputs before the first sample; by default, the first readings.
 
@@ -85,6 +91,7 @@ class PredictorCorrector(Estimator):
         model_covariance: pd.DataFrame | None = None,
         autocorrelation: Autocorrelation | None = None,
         shortcut: bool = False,
+        gate: float | None = None,
         initial: Mapping[str, float] | None = None,
     ) -> None:
         self._parts, outputs, inputs = as_predictors(model)
@@ -119,6 +126,17 @@ class PredictorCorrector(Estimator):
             raise ValueError("nothing is measured: give sigma and model_sigma, or gain")
         self._V, self._R = V, R
         self._sd = np.where(V.diagonal() > 0, sd, np.nan)
+        self._limit = np.full(len(outputs), np.inf)
+        if gate is not None:
+            if (self._measured & (V.diagonal() == 0)).any():
+                raise ValueError("a gate needs the sigma of every measured output")
+            # V + R, which a gain implies where R is not given.
+            spread = (
+                (V + R).diagonal()
+                if gain is None
+                else V.diagonal() / (1 - self._K.diagonal()).clip(1e-12)
+            )
+            self._limit = threshold(gate, "gate") * np.sqrt(spread)
         self._before = starting_values(initial, [*outputs, *inputs])
         reads = [name for name, read in zip(outputs, self._measured, strict=True) if read]
         super().__init__([*outputs, *inputs], [*reads, *inputs], passed=inputs)
@@ -142,7 +160,13 @@ class PredictorCorrector(Estimator):
                 surprise[j] = record.readings[k, j] - y_hat[j]
                 for lag in range(1, min(settings.phi.shape[1], k) + 1):
                     noise = record.readings[k - lag, j] - record.estimate[k - lag, j]
-                    surprise[j] -= 0.0 if np.isnan(noise) else settings.phi[j, lag - 1] * noise
+                    if not np.isnan(noise) and record.flags[k - lag, j] != Flag.OUTLIER.value:
+                        surprise[j] -= settings.phi[j, lag - 1] * noise
+                if abs(surprise[j]) > settings.limit[j]:
+                    if persists(record, k, j):
+                        y_hat[j], surprise[j] = y_hat[j] + surprise[j], 0.0
+                    else:
+                        surprise[j], record.flags[k, j] = np.nan, Flag.OUTLIER.value
                 usable[j] = np.isfinite(surprise[j])
                 gaps |= usable[j] != settings.measured[j]
                 surprise[j] = surprise[j] if usable[j] else 0.0
@@ -156,7 +180,7 @@ class PredictorCorrector(Estimator):
                     record.estimate[k, j] = y_hat[j] + dot(K[j], surprise)
                     if usable[j]:
                         record.sd[k, j] = sd[j]
-                    elif settings.measured[j]:
+                    elif settings.measured[j] and np.isnan(y):
                         record.flags[k, j] = Flag.MISSING.value
                 elif not np.isnan(dot(z, z)):
                     record.flags[k, j] = Flag.FAILED.value
@@ -171,7 +195,16 @@ class PredictorCorrector(Estimator):
         coupled = np.count_nonzero(self._K) > np.count_nonzero(self._K.diagonal())
         measured = self._measured.astype(float)
         return _Settings(
-            model, history, self._K, self._V, self._R, self._sd, self._phi, measured, bool(coupled)
+            model,
+            history,
+            self._K,
+            self._V,
+            self._R,
+            self._sd,
+            self._phi,
+            measured,
+            bool(coupled),
+            self._limit,
         )
 
     def _start(self) -> tuple[Array, ...]:
@@ -179,7 +212,7 @@ class PredictorCorrector(Estimator):
         return np.zeros(terms), np.zeros((n, n)), *np.zeros((4, n))
 
     def _lookback(self, record: Record) -> int:
-        return max(int(self._settings.history.terms[:, 1].max()), self._phi.shape[1])
+        return max(int(self._settings.history.terms[:, 1].max()), self._phi.shape[1], PATIENCE)
 
 
 @kernel

@@ -35,6 +35,7 @@ class Layout(NamedTuple):
     source: Indices  # by entry of u: the input that it reads,
     delay: Array  # how much later,
     unknown_of: Indices  # and the unknown that it is, or -1 if it is known
+    loss: int = 0  # NDDR's, as a position in its LOSSES
 
 
 class Path(NamedTuple):

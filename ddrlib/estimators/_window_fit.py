@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddrlib._checks import Array, Indices
-from ddrlib._compiled import inner_kernel, kernel
+from ddrlib._compiled import inline_kernel, inner_kernel, kernel
 from ddrlib._linalg import copy, dot, invert_positive, matmul, matvec
 from ddrlib.estimators._constrained_step import impose_equalities, impose_inequalities
 from ddrlib.estimators._result import Flag, Record
@@ -23,6 +23,10 @@ from ddrlib.estimators._shooting import (
 
 TOLERANCE = 0.03  # on the last step, in standard deviations; the error after it is far smaller
 MAX_ITERATIONS = 200
+
+LOSSES = ("squares", "huber", "cauchy")
+HUBER, CAUCHY = 1.345, 2.385  # in sigmas; each keeps 95 % of the efficiency on Gaussian noise
+OUTLIER = 4.0  # sigmas, beyond which a robust fit flags a reading
 
 
 class Settings(NamedTuple):
@@ -177,13 +181,24 @@ def _normal_equations(
         for i in range(stop - start if weight else 0):
             error = path.values[i, q] - record.readings[start + i, column]
             if not np.isnan(error):
-                cost += weight * error**2 / 2
+                loss, share = _loss(layout.loss, weight * error**2)
+                cost += loss
                 for a in range(n):
-                    weighted = weight * path.slopes[i, q, a]
+                    weighted = share * weight * path.slopes[i, q, a]
                     gradient[a] += weighted * error
                     for b in range(n):
                         H[a, b] += weighted * path.slopes[i, q, b]
     return cost
+
+
+@inline_kernel
+def _loss(kind: int, squared: float) -> tuple[float, float]:
+    """Return the cost of an error, given its square in sigmas, and the weight that it keeps."""
+    if kind == 1 and squared > HUBER**2:
+        return HUBER * (np.sqrt(squared) - HUBER / 2), HUBER / np.sqrt(squared)
+    if kind == 2:
+        return CAUCHY**2 / 2 * np.log1p(squared / CAUCHY**2), 1 / (1 + squared / CAUCHY**2)
+    return squared / 2, 1.0
 
 
 @inner_kernel
@@ -253,6 +268,8 @@ def _report(
         record.sd[k, column] = sd
         if measured and missing:
             record.flags[k, column] = Flag.MISSING.value
+        elif layout.loss and abs(record.readings[k, column] - value) > OUTLIER * layout.sigma[q]:
+            record.flags[k, column] = Flag.OUTLIER.value
 
 
 @kernel

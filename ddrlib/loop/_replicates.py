@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import joblib
 import numpy as np
@@ -41,6 +42,7 @@ def replicate(
     jobs: int | None = None,
     processes: bool = False,
     progress: bool | None = None,
+    scheduler: str | None = None,
 ) -> list[T]:
     """Run an experiment on independent noise sequences, in parallel through joblib.
 
@@ -60,6 +62,9 @@ def replicate(
         in the package's compiled code, and processes one that spends it in Python.
     progress : bool, optional
         Whether to show a progress bar; by default, on a terminal only.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then run the replicates. They need the same
+        packages as you, and you need the extra ``dask``.
 
     Returns
     -------
@@ -75,12 +80,35 @@ def replicate(
     """
     seeds = [int(rng.integers(2**63)) for rng in generators(seed, count)]
     workers = int(os.environ.get("DDR_JOBS", -1)) if jobs is None else whole(jobs, "jobs")
-    prefer = "processes" if processes else "threads"
-    parallel = joblib.Parallel(workers, prefer=prefer, return_as="generator")
-    hide = None if progress is None else not progress
-    with _libraries().limit(limits=1):
+    prefer, hide = (
+        "processes" if processes else "threads",
+        None if progress is None else not progress,
+    )
+    with _libraries().limit(limits=1), _cluster(scheduler or os.environ.get("DDR_SCHEDULER")):
+        parallel = joblib.Parallel(workers, prefer=prefer, return_as="generator")
         results = parallel(joblib.delayed(_on_one_thread)(experiment, one) for one in seeds)
         return list(tqdm(results, total=count, leave=False, disable=hide))
+
+
+def connect(scheduler: str) -> Any:
+    """Return a client of the Dask scheduler at this address."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("a scheduler needs Dask; install this package's extra `dask`") from None
+    try:
+        return Client(scheduler, timeout=10)
+    except OSError:
+        raise ConnectionError(f"no Dask scheduler answers at {scheduler}") from None
+
+
+@contextlib.contextmanager
+def _cluster(scheduler: str | None) -> Iterator[None]:
+    if not scheduler:
+        yield
+        return
+    with connect(scheduler), joblib.parallel_config(backend="dask"):
+        yield
 
 
 def _on_one_thread(experiment: Callable[[int], T], seed: int) -> T:

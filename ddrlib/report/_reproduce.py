@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from ddrlib._atomic import write_whole
 from ddrlib._checks import whole
+from ddrlib.loop._replicates import connect
 from ddrlib.report._catalogue import catalogue, parameter_values, select
 from ddrlib.report._execute import Execution, NotebookError
 from ddrlib.report._gallery import gallery
@@ -31,6 +32,7 @@ def reproduce(
     image_format: str,
     jobs: int | None,
     accept: bool,
+    scheduler: str | None,
 ) -> bool:
     """Run the named notebooks, and return whether all of them succeeded."""
     notebooks = select(names)
@@ -49,6 +51,9 @@ def reproduce(
         # Two workers at least, so that the last notebook to finish does not leave a core idle.
         "DDR_JOBS": str(max(min(jobs, 2), jobs // at_once)),
     }
+    if scheduler:
+        connect(scheduler).close()  # so that a wrong address is an error now, and only once
+        environment |= {"DDR_SCHEDULER": scheduler, "DDR_JOBS": "-1"}
 
     failures = 0
     with tempfile.TemporaryDirectory(prefix="ddr-", ignore_cleanup_errors=True) as scratch:
