@@ -17,6 +17,7 @@ from ddrlib.estimators._ewma import EWMA
 from ddrlib.estimators._result import Record
 from ddrlib.loop._loop_kernel import Signals, Wiring, run_loop
 from ddrlib.loop._loop_result import LoopResult
+from ddrlib.loop._neural_controller import NeuralController
 from ddrlib.loop._noise import Noise
 from ddrlib.loop._own_filter import OwnFilter
 from ddrlib.loop._pi import PI
@@ -36,7 +37,7 @@ class ClosedLoop:
     ----------
     plant : Plant
         It starts at its nominal point.
-    controllers : sequence of PI
+    controllers : sequence of PI or NeuralController
     dt, duration : float
         The sampling interval and the length of a run, in the plant's unit of time.
     setpoints, disturbances : mapping of str to (mapping of time to value), optional
@@ -64,7 +65,7 @@ class ClosedLoop:
     def __init__(
         self,
         plant: Plant,
-        controllers: Sequence[PI],
+        controllers: Sequence[PI | NeuralController],
         dt: float,
         duration: float,
         *,
@@ -79,13 +80,17 @@ class ClosedLoop:
         if not isinstance(plant, Plant):
             raise TypeError(f"a ClosedLoop needs a Plant, not {type(plant).__name__}")
         self._plant, self._controllers = plant, list(controllers)
+        self._neural = {i: c for i, c in enumerate(controllers) if isinstance(c, NeuralController)}
+        wired = [_as_wired(controller) for controller in controllers]
         self._names = names = [*plant.outputs, *plant.inputs]
         self._controlled = name_list([pi.controlled for pi in controllers], "the controllers")
         manipulated = name_list([pi.manipulated for pi in controllers], "the controllers")
         check_known(self._controlled, plant.outputs, "controlled variable")
         check_known(manipulated, plant.inputs, "manipulated variable")
         free = [name for name in plant.inputs if name not in manipulated]
-        check_known([name for pi in controllers for name in pi.feedforward], free, "disturbance")
+        check_known([name for pi in wired for name in pi.feedforward], free, "disturbance")
+        for network in self._neural.values():
+            check_known(network._disturbances, free, "disturbance")
 
         dt = positive(dt, "dt")
         self._t = (
@@ -102,7 +107,7 @@ class ClosedLoop:
 
         terms = [
             (i, names.index(name), lag, weight)
-            for i, pi in enumerate(controllers)
+            for i, pi in enumerate(wired)
             for name, weights in pi.feedforward.items()
             for lag, weight in enumerate(np.atleast_1d(weights))
         ]
@@ -113,20 +118,21 @@ class ClosedLoop:
             np.array([names.index(name) for name in self._controlled], np.int64),
             np.array([names.index(name) for name in manipulated], np.int64),
             *bound_arrays({pi.manipulated: pi.limits for pi in controllers}, manipulated),
-            anti_windup=np.array([pi.anti_windup for pi in controllers], np.int64),
+            anti_windup=np.array([pi.anti_windup for pi in wired], np.int64),
             forward=np.array([term[:3] for term in terms], np.int64).reshape(-1, 3),
             weights=np.array([term[3] for term in terms], float),
-            gain=np.array([pi.gain for pi in controllers], float),
-            integral_time=np.array([pi.integral_time for pi in controllers], float),
+            gain=np.array([pi.gain for pi in wired], float),
+            integral_time=np.array([pi.integral_time for pi in wired], float),
             reads=np.empty(0, np.int64),
             feeds=np.empty(0, np.int64),
         )
 
     @property
     def tuning(self) -> pd.DataFrame:
-        """The controllers' "gain" and "integral_time", by controlled variable."""
+        """The PI controllers' "gain" and "integral_time", by controlled variable."""
         values = {"gain": self._wiring.gain, "integral_time": self._wiring.integral_time}
-        return pd.DataFrame(values, list(self._controlled))
+        table = pd.DataFrame(values, list(self._controlled))
+        return table.drop(index=[network.controlled for network in self._neural.values()])
 
     def replace(self, **changes: Any) -> ClosedLoop:
         """Return a copy with some of the constructor's arguments changed."""
@@ -150,7 +156,8 @@ class ClosedLoop:
         ClosedLoop
         """
         gains, times = (dict(() if x is None else x.items()) for x in (gain, integral_time))
-        check_known([*gains, *times], self._controlled, "controlled variable")
+        tunable = [pi.controlled for pi in self._controllers if isinstance(pi, PI)]
+        check_known([*gains, *times], tunable, "controlled variable")
         loop = copy.copy(self)
         loop._controllers = [
             dataclasses.replace(
@@ -158,12 +165,15 @@ class ClosedLoop:
                 gain=gains.get(pi.controlled, pi.gain),
                 integral_time=times.get(pi.controlled, pi.integral_time),
             )
+            if isinstance(pi, PI)
+            else pi
             for pi in self._controllers
         ]
+        wired = [_as_wired(controller) for controller in loop._controllers]
         loop._arguments = self._arguments | {"controllers": loop._controllers}
         loop._wiring = self._wiring._replace(
-            gain=np.array([pi.gain for pi in loop._controllers], float),
-            integral_time=np.array([pi.integral_time for pi in loop._controllers], float),
+            gain=np.array([pi.gain for pi in wired], float),
+            integral_time=np.array([pi.integral_time for pi in wired], float),
         )
         return loop
 
@@ -208,7 +218,9 @@ class ClosedLoop:
         signals = Signals(self._true.copy(), noise, self._setpoint, seen, feedback, held)
         record = Record.blank(samples, estimator._width)._replace(t=self._t)
         method = estimator._kernel, estimator._settings, estimator._start(), record
-        run_loop((plant._kernel, plant._settings, plant._start()), method, wiring, signals)
+        laws = {i: c._law(self._names, plant._nominal) for i, c in self._neural.items()}
+        process = plant._kernel, plant._settings, plant._start()
+        run_loop(process, method, wiring, signals, laws=laws)
         raise_pending()
         plant._check_finite(signals.true, self._t)
         warn_of_failures(estimator, record, self._t)
@@ -224,6 +236,14 @@ class ClosedLoop:
             for time, value in sorted(schedule.items()):
                 values[self._t >= time - 1e-9 * abs(time), names.index(name)] = value
         return values
+
+
+def _as_wired(controller: PI | NeuralController) -> PI:
+    """Return a PI as it is, and for a network an idle PI with its connections and limits."""
+    if isinstance(controller, NeuralController):
+        pair = controller.controlled, controller.manipulated
+        return PI(*pair, 0.0, np.inf, limits=controller.limits)
+    return controller
 
 
 _NO_FILTER = EWMA({})

@@ -55,8 +55,12 @@ def close_loop(
     record: Record,
     wiring: Wiring,
     signals: Signals,
+    laws: Any,
 ) -> None:
-    """Run the loop. This is compiled for a compiled estimator, and plain Python for any other."""
+    """Run the loop. `laws` is None, or maps a controller's number to a function that replaces PI.
+
+    This is compiled for PI control with a compiled estimator, and plain Python otherwise.
+    """
     true, noise, ny = signals.true, signals.noise, wiring.n_outputs
     loops = len(wiring.gain)
     demand, last_error = signals.held[0], signals.held[1]
@@ -82,6 +86,9 @@ def close_loop(
             error = signals.setpoint[k, i] - seen
             change = error - last_error[i] + wiring.dt / wiring.integral_time[i] * error
             demand[i], last_error[i] = demand[i] + wiring.gain[i] * change, error
+            if laws is not None:  # noqa: SIM102 (numba drops this branch only if it stands alone)
+                if i in laws:
+                    demand[i] = laws[i](signals, k, signals.setpoint[k, i], seen)
             ahead = 0.0
             for term in range(len(wiring.weights)):
                 column, row = wiring.forward[term, 1], k - wiring.forward[term, 2]
@@ -127,9 +134,12 @@ _versions: dict[tuple[Any, Any], tuple[Any, int, int]] = {}
 _compiling = threading.Lock()
 
 
-def run_loop(process: tuple[Any, ...], method: tuple[Any, ...], *rest: Any) -> None:
+def run_loop(
+    process: tuple[Any, ...], method: tuple[Any, ...], *rest: Any, laws: Any = None
+) -> None:
     """Call `close_loop` for a plant and an estimator, each given as its kernel and arguments."""
-    if not hasattr(method[0], "py_func"):
+    rest = (*rest, laws or None)
+    if laws or not hasattr(method[0], "py_func"):
         close_loop(*process, *method, *rest)
         return
     with _compiling:
