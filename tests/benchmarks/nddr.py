@@ -2,8 +2,10 @@
 
 import warnings
 
+import control
 import numpy as np
 import pandas as pd
+from control import optimal
 
 import ddrlib as ddr
 from tests.benchmarks._timing import best_time, show
@@ -66,17 +68,97 @@ def do_mpc_estimator(raw):
     return run
 
 
+def python_control_estimator(raw):
+    """python-control's estimator, which wants a discrete model: RK4 in four sub-steps."""
+
+    def update(t, x, u, params):
+        y, h = np.array(x[:2]), DT / 4
+        for _ in range(4):
+            k1 = as_array(y, x[2:], None)
+            k2 = as_array(y + h / 2 * k1, x[2:], None)
+            k3 = as_array(y + h / 2 * k2, x[2:], None)
+            y = y + h / 6 * (k1 + 2 * k2 + 2 * k3 + as_array(y + h * k3, x[2:], None))
+        return np.r_[y, x[2:]]
+
+    # It needs a disturbance input; ours has no effect, so it stays at zero.
+    system = control.nlsys(update, lambda t, x, u, params: x, inputs=1, outputs=4, states=4, dt=DT)
+    cost = optimal.gaussian_likelihood_cost(system, np.eye(1), np.eye(4))
+    problem = optimal.OptimalEstimationProblem(
+        system,
+        np.arange(WINDOW) * DT,
+        cost,
+        disturbance_indices=[0],
+        minimize_options={"ftol": 1e-9},
+    )
+
+    def run():
+        estimates, guess = [], raw.iloc[:WINDOW].to_numpy().T
+        for k in range(WINDOW, len(raw) + 1):
+            y, none = raw.iloc[k - WINDOW : k].to_numpy().T, np.zeros((0, WINDOW))
+            found = problem.compute_estimate(
+                y, none, initial_guess=(guess, np.zeros((1, WINDOW))), print_summary=False
+            )
+            guess = found.states
+            estimates.append(guess[:, -1])
+        return np.array(estimates)
+
+    return run
+
+
+def gekko_estimator(raw):
+    """GEKKO's moving-horizon mode, solved on this machine."""
+    from gekko import GEKKO
+
+    def run():
+        m, estimates = GEKKO(remote=False), []
+        m.time = np.arange(WINDOW + 1) * DT  # GEKKO leaves the first point out of the objective
+        A, T, A0, T0 = x = [m.Var(value, fixed_initial=False) for value in raw.iloc[0]]
+        data, weight = [m.Param(np.zeros(WINDOW + 1)) for _ in x], m.Param([0] + [1] * WINDOW)
+        rate = m.Intermediate(7.86e12 * m.exp(-140.9 / T) * A)
+        m.Equations([A0.dt() == 0, T0.dt() == 0, A.dt() == 0.01 * (A0 - A) - rate])
+        m.Equation(T.dt() == 0.01 * (T0 - T) + 0.27 * rate - 0.005 * (T - 3.4))
+        m.Minimize(weight * sum((v - y) ** 2 for v, y in zip(x, data, strict=True)) / 0.05**2)
+        m.options.IMODE, m.options.NODES, m.options.TIME_SHIFT = 5, 2, 0
+        for k in range(WINDOW, len(raw) + 1):
+            for parameter, name in zip(data, SIGMA, strict=True):
+                parameter.value = np.r_[0.0, raw[name].iloc[k - WINDOW : k]]
+            m.solve(disp=False)
+            estimates.append([v.value[-1] for v in x])
+        m.cleanup()
+        return np.array(estimates)
+
+    return run
+
+
 def main():
-    raw = readings()
-    peer, expected = best_time(do_mpc_estimator(raw), repeats=3)
-    show("do-mpc", f"{peer / len(raw) * 1e3:8.3f} ms a sample")
+    raw, fastest = readings(), np.inf
+    expected = ddr.NDDR(build(as_tuple), SIGMA, WINDOW).run(raw).estimate.to_numpy()
+    # The two slow peers get the twelve windows around the step only.
+    peers = [
+        ("do-mpc", do_mpc_estimator, slice(0, None), WINDOW),
+        ("python-control", python_control_estimator, slice(19, 40), 0),
+        ("GEKKO", gekko_estimator, slice(19, 40), 0),
+    ]
+    for name, make, rows, skip in peers:
+        seconds, found = best_time(make(raw.iloc[rows]), repeats=3 if name == "do-mpc" else 1)
+        gap = np.abs(found - expected[rows][-len(found) :])[skip:].max()
+        assert gap < 0.01, (name, gap)
+        fastest = min(fastest, seconds / len(found))
+        show(name, f"{seconds / len(found) * 1e3:8.3f} ms a sample; largest difference {gap:.4f}")
+
+    samples = list(zip(raw.index, raw.to_dict("records"), strict=True))
     for rhs in (as_tuple, as_array):
         nddr = ddr.NDDR(build(rhs), SIGMA, WINDOW)
-        ours, estimate = best_time(lambda nddr=nddr: nddr.run(raw).estimate, repeats=30)
-        gap = np.abs(estimate.to_numpy() - expected)[WINDOW:].max()
-        assert gap < 0.01, gap
-        show(
-            f"NDDR.run, model {rhs.__name__}",
-            f"{ours / len(raw) * 1e3:8.3f} ms a sample, {peer / ours:4.0f} times; "
-            f"largest difference {gap:.4f}",
-        )
+
+        def live(nddr=nddr):
+            nddr.reset()
+            return [list(nddr.step(t, sample).latest.values()) for t, sample in samples]
+
+        for name, use in [("run", lambda nddr=nddr: nddr.run(raw).estimate), ("step", live)]:
+            seconds, found = best_time(use, repeats=50)
+            np.testing.assert_allclose(found, expected, atol=1e-6)
+            each = seconds / len(raw)
+            show(
+                f"NDDR.{name}, model {rhs.__name__}",
+                f"{each * 1e3:8.3f} ms a sample, {fastest / each:4.0f} times the fastest peer",
+            )
