@@ -1,12 +1,14 @@
 """The project as a whole: its packaging, layers, public names, notebooks and manual."""
 
 import ast
+import csv
 import os
 import re
 import subprocess
 import sys
 import tomllib
 import zipfile
+from collections import Counter
 from importlib import import_module
 from pathlib import Path
 
@@ -97,3 +99,11 @@ def test_a_wheel_reproduces_tian_outside_the_checkout(tmp_path):
     )
     made, committed = (folder / "tian" for folder in (tmp_path / "out", ROOT / "figures"))
     assert {p.name for p in made.iterdir()} == {p.name for p in committed.iterdir()}
+
+
+def test_the_readme_gives_the_scorecards_counts():
+    with (ROOT / "figures/scorecard.csv").open(encoding="utf-8") as file:
+        counts = Counter(row["verdict"] for row in csv.DictReader(file))
+    table = re.search(r"^\| (matches .*) \|\n.*\n\| (.*) \|$", PAGES[0].read_text("utf-8"), re.M)
+    verdicts, numbers = (line.split(" | ") for line in table.groups())
+    assert dict(zip(verdicts, map(int, numbers), strict=True)) == counts

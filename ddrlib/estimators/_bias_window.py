@@ -35,7 +35,7 @@ class BiasWindow(Estimator):
         without one is known exactly.
     model_sigma : mapping of str to float
         The standard deviation of each output's equation, apart from the meters' noise.
-    biased : sequence of str
+    bias : sequence of str
         The meters under suspicion.
     window : int
         :math:`L`, so that :math:`L + 1` samples are used. Each new pattern of gaps costs a dense
@@ -55,13 +55,13 @@ class BiasWindow(Estimator):
         model: LinearPredictor | Sequence[LinearPredictor],
         sigma: Mapping[str, float],
         model_sigma: Mapping[str, float],
-        biased: Sequence[str],
+        bias: Sequence[str],
         window: int,
     ) -> None:
         parts, outputs, inputs = as_predictors(model)
         names = [*outputs, *inputs]
         sigma, model_sigma = by_name(sigma, names), by_name(model_sigma, outputs, "model_sigma")
-        biased = name_list(biased, "biased")
+        biased = name_list(bias, "bias")
         check_known(biased, sigma, "biased meter (it needs a sigma)")
         self._equations: list[tuple[Array, float]] = []
         for j, part in enumerate(parts):
