@@ -150,6 +150,6 @@ def _second_pass(times: pd.DatetimeIndex) -> Any:
             np.flatnonzero((steps <= 0) & (np.abs(steps + 3600 - usual) <= max(usual / 2, 60))) + 1
         ):
             t = times[k]
-            if t.dayofweek == 6 and t.hour <= 3 and t.month in (3, 4, 9, 10, 11):
+            if t.weekday() == 6 and t.hour <= 3 and t.month in (3, 4, 9, 10, 11):
                 late[k:] |= times[k:].floor("h") == t.floor("h")
     return late
