@@ -25,7 +25,13 @@ from ddrlib._checks import (
 from ddrlib._compiled import inner_kernel
 from ddrlib.estimators._aann_layers import Wiring, evaluate
 from ddrlib.estimators._aann_parts import Part, load_parts, save_parts
-from ddrlib.estimators._aann_training import Objective, Residuals, Term, random_weights
+from ddrlib.estimators._aann_training import (
+    Objective,
+    Residuals,
+    Term,
+    random_weights,
+    working_neurons,
+)
 from ddrlib.estimators._base import Estimator
 from ddrlib.estimators._history import pass_inputs
 from ddrlib.estimators._result import Record
@@ -146,9 +152,7 @@ class AANN(Estimator):
         fed = _terms(feedback or {}, "feedback", 1)
         check_known([name for name, _ in made], sigma, "output (it needs a sigma)")
         check_known([name for name, _ in fed], [name for name, lag in made if not lag], "feedback")
-        if len(hidden) != 3:
-            raise ValueError(f"hidden must give the sizes of three layers, not {hidden!r}")
-        working = [whole(n, "a hidden layer, with its bias neuron,", least=2) - 1 for n in hidden]
+        working = working_neurons(hidden)
         sizes, n = (
             np.array([len(reads) + len(fed), *working, len(made)], np.int64),
             len(reads) + len(fed),
@@ -323,8 +327,7 @@ class AANN(Estimator):
 
 
 def _output_labels(part: Part) -> list[str]:
-    terms = zip(part.names.tolist(), part.lags.tolist(), strict=True)
-    return [f"{name}[t-{lag}]" if lag else name for name, lag in terms][part.sizes[0] :]
+    return [f"{name}[t-{lag}]" if lag else name for name, lag in part.outputs]
 
 
 def _terms(lags: Lags, what: str, least: int) -> list[Term]:

@@ -33,6 +33,11 @@ class Part:
     high: Array
     training: Array  # a row for each restart: objective, adjustment, failed, kept
 
+    @property
+    def outputs(self) -> list[tuple[str, int]]:
+        """The name and the lag of each output."""
+        return [*zip(self.names.tolist(), self.lags.tolist(), strict=True)][self.sizes[0] :]
+
     def __post_init__(self) -> None:
         sizes = self.sizes
         if sizes.shape != (5,) or sizes.dtype.kind != "i" or sizes.min() < 1:

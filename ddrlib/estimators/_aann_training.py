@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import optimize
 
-from ddrlib._checks import Array, Indices
+from ddrlib._checks import Array, Indices, whole
 from ddrlib._compiled import UserFunction, call, kernel, raise_pending
 from ddrlib.estimators._aann_layers import backward, forward
 from ddrlib.models._network import Network
@@ -155,6 +155,13 @@ class Objective:
         options = {"maxiter": iterations, "hess_inv0": curvature}
         with np.errstate(all="ignore"):
             return optimize.minimize(logarithm, weights, jac=True, method="BFGS", options=options)
+
+
+def working_neurons(hidden: Sequence[int]) -> list[int]:
+    """Check the sizes of the three hidden layers, and return them without their bias neurons."""
+    if len(hidden) != 3:
+        raise ValueError(f"hidden must give the sizes of three layers, not {hidden!r}")
+    return [whole(n, "a hidden layer, with its bias neuron,", least=2) - 1 for n in hidden]
 
 
 def random_weights(sizes: Indices, rng: np.random.Generator) -> Array:

@@ -47,13 +47,7 @@ class FaultDetector:
         if positive(false_alarm_rate, "false_alarm_rate") >= 1:
             raise ValueError(f"false_alarm_rate must be below 1, not {false_alarm_rate}")
         self._network, self._window = network, whole(window, "window")
-        self._terms = [
-            term
-            for part in network._parts
-            for term in [*zip(part.names.tolist(), part.lags.tolist(), strict=True)][
-                part.sizes[0] :
-            ]
-        ]
+        self._terms = [term for part in network._parts for term in part.outputs]
         normal = self._residuals(fault_free)
         complete = ~np.isnan(normal).any(axis=1)
         needed = max(int(np.ceil(self._window / false_alarm_rate)), len(self._terms) + 1)

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 from ddrlib._checks import Array, Seed, bound_arrays, column_values, name_list, whole
 from ddrlib.estimators._aann_layers import backward, forward
-from ddrlib.estimators._aann_training import random_weights
+from ddrlib.estimators._aann_training import random_weights, working_neurons
 from ddrlib.loop._loop_kernel import Signals
 
 
@@ -65,9 +65,7 @@ class NeuralController:
         self.controlled, self.manipulated, self.limits = controlled, manipulated, limits
         self._disturbances = name_list(disturbances, "disturbances")
         bound_arrays({manipulated: limits}, [manipulated])
-        if len(hidden) != 3:
-            raise ValueError(f"hidden must give the sizes of three layers, not {hidden!r}")
-        working = [whole(n, "a hidden layer, with its bias neuron,", least=2) - 1 for n in hidden]
+        working = working_neurons(hidden)
         names = name_list([controlled, manipulated, *self._disturbances], "the controller")
         y, u, *loads = column_values(data, names).T
         now = np.arange(1, len(y) - whole(horizon, "horizon"))
