@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import datetime
 import difflib
+import inspect
 import math
+import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence, Sized
 from numbers import Integral
@@ -18,6 +22,19 @@ Indices: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
 Seed: TypeAlias = int | np.random.Generator
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
+
+SECOND = pd.Timedelta(1, "s")
+TIME_NAME = re.compile(
+    r"^t(_?(s|min|h))?\b|(?i:^(elapsed|date|time|zeit|(second|minute|hour|day)s?\b)|(time|stamp)$)"
+)
+
+
+def warn_user(text: str) -> None:
+    """Warn at the line of the user's own code, however deep in the package we are."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("ddrlib."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, stacklevel=level)
 
 
 def unknown_name(name: object, valid: Iterable[object], what: str) -> str:
@@ -118,25 +135,73 @@ def bound_arrays(bounds: Bounds, names: Sequence[str]) -> tuple[Array, Array]:
     return lower, upper
 
 
-def sample_times(data: pd.DataFrame) -> Array:
-    """Return a table's index as times: its own numbers, or seconds from the first timestamp."""
+def sample_times(data: pd.DataFrame, *, matter: bool = True) -> Array:
+    """Return a table's index as times: its own numbers, or seconds from the first timestamp.
+
+    If the times `matter`, warn of a table whose time has been left among its columns.
+    """
     if not isinstance(data, pd.DataFrame):
         raise TypeError(f"data must be a DataFrame indexed by time, not {type(data).__name__}")
     index = data.index
     if len(index) == 0:
         raise ValueError("data has no rows")
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        t = np.array((index - index[0]).total_seconds(), dtype=float)
+        t = np.array(seconds_in(index - index[0]), dtype=float)
     elif pd.api.types.is_numeric_dtype(index):
         t = np.array(index, dtype=float)
-    else:
-        raise ValueError(f"data must be indexed by numbers or timestamps, not by {index[0]!r}")
+        if matter and index.name is None and pd.api.types.is_integer_dtype(index):
+            _warn_of_time_column(data, t)
+    else:  # dates, periods, or timestamps whose offset from UTC changes
+        try:
+            origin = moment(index[0])
+            t = np.array([seconds_in(moment(label) - origin) for label in index], dtype=float)
+        except TypeError:
+            raise ValueError(
+                f"data must be indexed by numbers or by timestamps of one kind, not by {index[0]!r}"
+            ) from None
     if not np.isfinite(t).all():
         raise ValueError(f"the time of row {np.argmin(np.isfinite(t))} is missing")
     if (backwards := np.flatnonzero(np.diff(t) < 0)).size:
         k = backwards[0]
         raise ValueError(f"time runs backwards at row {k + 1}: {index[k]} then {index[k + 1]}")
     return t
+
+
+def moment(t: Any) -> Any:
+    """Return any kind of timestamp as pandas' own, and None for anything else.
+
+    Python's subtract as a wall clock reads, and so lose or gain an hour at a clock change.
+    """
+    if isinstance(t, float | int):
+        return None
+    if isinstance(t, datetime.date | np.datetime64):
+        return pd.Timestamp(t)
+    if isinstance(t, datetime.timedelta | np.timedelta64):
+        return pd.Timedelta(t)
+    return t.start_time if isinstance(t, pd.Period) else None
+
+
+def seconds_in(span: Any) -> Any:
+    """Return a span of time, or an index of them, in seconds. `total_seconds` would round."""
+    return span / SECOND
+
+
+def _warn_of_time_column(data: pd.DataFrame, t: Array) -> None:
+    for j, (name, kind) in enumerate(data.dtypes.items()):
+        if kind.kind not in "mM" and not TIME_NAME.search(str(name)):
+            continue
+        column = data.iloc[:, j]
+        if kind.kind in "iuf" and (
+            not column.is_monotonic_increasing
+            or column.iloc[0] == column.iloc[-1]
+            or np.array_equal(np.diff(column), np.diff(t))
+        ):
+            continue
+        warn_user(
+            f"the column {name!r} looks like the time, but is not the index, so the row numbers "
+            f"count as the time; use data.set_index({name!r})"
+        )
+        return
 
 
 def column_values(data: pd.DataFrame, names: Sequence[str]) -> Array:
@@ -166,6 +231,12 @@ def column_values(data: pd.DataFrame, names: Sequence[str]) -> Array:
 
 def sample_values(sample: Mapping[str, Any], names: Sequence[str]) -> list[float]:
     """Return the named readings of one sample, with NaN for a missing one."""
+    if not hasattr(sample, "keys"):
+        example = ", ".join(f"{name!r}: ..." for name in names[:3])
+        raise TypeError(
+            f"a sample must be a mapping of names to readings, such as the dict {{{example}}}, "
+            f"not {type(sample).__name__}"
+        )
     readings = []
     for name in names:
         if name not in sample:

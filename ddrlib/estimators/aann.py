@@ -29,12 +29,14 @@ from ddrlib.checks import (
     whole,
 )
 from ddrlib.estimators.aann_file import Part, load_parts, save_parts
-from ddrlib.estimators.estimator import Columns, Estimator, Method
+from ddrlib.estimators.estimator import Estimator
+from ddrlib.estimators.method import Columns, Method
 from ddrlib.models.predictor import Lags, Term, terms_of
 from ddrlib.models.residuals import Residuals
 from ddrlib.numerics.compiling import Job, compilable, kernel
 from ddrlib.numerics.layers import backward, forward, random_weights, working_neurons
 from ddrlib.numerics.record import Flag, Record, pass_input
+from ddrlib.numerics.spacing import Spacing, interval_of, with_absent_rows
 
 TOO_FAR = 1.5  # a mean squared adjustment, in variances, that the noise cannot explain
 UNSETTLED = 1.2  # the rise in the objective, on feeding the outputs back, that marks a failure
@@ -83,7 +85,10 @@ class AANN(Estimator):
         columns = Columns([*labels, *passed], reads, passed=passed)
         networks = _pack(parts, columns, starting_values(initial, columns.variables))
         lookback = max(int(part.lags.max()) for part in parts)
-        self._method = Method(columns, Job(_reconcile, networks), (), lookback)
+        intervals = [float(part.dt[0]) for part in parts if part.lags.any() and part.dt[0] > 0]
+        spacing = Spacing(trained_at=intervals[0] if intervals else None) if lookback else None
+        job = Job(_reconcile, networks)
+        self._method = Method(columns, job, (), lookback, spacing=spacing, uses_time=lookback > 0)
 
     @classmethod
     def train(
@@ -157,6 +162,9 @@ class AANN(Estimator):
         sizes = np.array([n, *working_neurons(hidden), len(made)], np.int64)
 
         terms = [*reads, *fed, *made]
+        interval = None
+        if any(lag for _, lag in terms):
+            interval, data = interval_of(data), with_absent_rows(data, Spacing())[0]
         values = lagged(data, terms)
         whole_rows = ~np.isnan(values).any(axis=0)
         if whole_rows.sum() < 10:
@@ -178,14 +186,18 @@ class AANN(Estimator):
             low=values[:n].min(axis=1),
             high=values[:n].max(axis=1),
             training=np.zeros((0, 4)),
+            sigma=meter_sd,
+            dt=np.array([interval or np.nan]),
         )
+
+        counted = data[list({name: 0 for name, _ in reads})].reset_index(drop=True)
 
         def objective(weights: Array | None) -> Objective:
             """Return the objective with the feedback that these weights give, or with readings."""
             x = values[:n].copy()
             if fed and weights is not None:
                 network = cls([dataclasses.replace(blank, weights=weights)])
-                x[len(reads) :] = lagged(network.run(data).estimate, fed)[:, whole_rows]
+                x[len(reads) :] = lagged(network.run(counted).estimate, fed)[:, whole_rows]
                 x = np.where(np.isnan(x), values[:n], x)
             return Objective(blank, x, values[n:], meter_sd, residuals, model_sd)
 
@@ -349,7 +361,7 @@ class Networks(NamedTuple):
     weights: Array
     inputs: Indices  # a row each: column, lag, and 1 for an estimate or 0 for a reading
     input_scaling: Array  # a row each: centre, spread, and the lowest and highest trusted value
-    output_scaling: Array  # a row each: centre and spread. Output j goes into column j.
+    output_scaling: Array  # a row each: centre, spread and sigma. Output j goes into column j.
     before: Array  # by column, the value before the first row
 
 
@@ -362,7 +374,7 @@ def _pack(parts: Sequence[Part], columns: Columns, before: Array) -> Networks:
         input_scaling.append(
             np.c_[part.centre[:n], part.spread[:n], part.low - margin, part.high + margin]
         )
-        output_scaling.append(np.c_[part.centre[n:], part.spread[n:]])
+        output_scaling.append(np.c_[part.centre[n:], part.spread[n:], part.sigma])
     lengths = [(len(part.weights), part.sizes[0], part.sizes[-1]) for part in parts]
     return Networks(
         sizes=np.array([part.sizes for part in parts], np.int64),
@@ -396,9 +408,10 @@ def _reconcile(nets: Networks, _memory: tuple[()], record: Record, first: int, l
 
             outputs = forward(sizes, nets.weights[first_weight:], scaled)[-1]
             for j in range(first_output, first_output + sizes[-1]):
-                centre, spread = nets.output_scaling[j]
+                centre, spread, sigma = nets.output_scaling[j]
                 record.estimate[t, j] = centre + spread * outputs[j - first_output, 0]
                 record.flags[t, j] = flag
+                record.residuals[t, j] = (record.readings[t, j] - record.estimate[t, j]) / sigma
             for i in inputs:
                 j, lag, _ = nets.inputs[i]
                 if flag == Flag.NONE and lag == 0 and np.isnan(record.readings[t, j]):

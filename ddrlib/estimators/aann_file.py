@@ -5,9 +5,10 @@ from __future__ import annotations
 import io
 import os
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 from ddrlib.atomic import write_whole
 from ddrlib.checks import Array, Indices
 
-FORMAT = 1
+FORMAT = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,8 @@ class Part:
     low: Array
     high: Array
     training: Array  # a row for each restart: objective, adjustment, failed, kept
+    sigma: Array  # by output; NaN if it is not known
+    dt: Array  # one entry: the sampling interval of the training data, or NaN
 
     @property
     def inputs(self) -> list[tuple[str, int]]:
@@ -54,6 +57,7 @@ class Part:
             raise ValueError("it must have five layers")
         shapes = dict.fromkeys(["names", "lags", "centre", "spread"], sizes[0] + sizes[4])
         shapes |= dict.fromkeys(["fed_back", "low", "high"], sizes[0])
+        shapes |= {"sigma": sizes[4], "dt": 1}
         shapes["weights"] = (sizes[:-1] + 1) @ sizes[1:]
         for name, length in shapes.items():
             if getattr(self, name).shape != (length,):
@@ -80,12 +84,17 @@ def load_parts(path: str | os.PathLike[str]) -> list[Part]:
             raise ValueError("it is no NumPy archive")
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             if (version := int(archive["format"])) <= FORMAT:
-                count = int(archive["networks"])
-                return [
-                    Part(*(archive[f"{i}_{f.name}"] for f in fields(Part))) for i in range(count)
-                ]
-    except (KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+                return [_part(archive, i, version) for i in range(int(archive["networks"]))]
+    except (IndexError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is not a saved AANN, or is damaged: {error.args[0]}") from None
     raise ValueError(
         f"{path} has format {version}, and this ddrlib reads up to {FORMAT}; upgrade it"
     )
+
+
+def _part(archive: Mapping[str, Any], i: int, version: int) -> Part:
+    arrays: dict[str, Any] = {}
+    if version == 1:  # it holds neither of these
+        arrays = {"sigma": np.full(archive[f"{i}_sizes"][-1], np.nan), "dt": np.full(1, np.nan)}
+    stored = [f.name for f in fields(Part) if f.name not in arrays]
+    return Part(**arrays, **{name: archive[f"{i}_{name}"] for name in stored})

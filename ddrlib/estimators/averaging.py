@@ -21,7 +21,7 @@ from ddrlib.estimators.estimator import warn_of_failures
 from ddrlib.estimators.result import Result
 from ddrlib.models.network import Network
 from ddrlib.numerics.projection import Projection
-from ddrlib.numerics.record import Flag, Record
+from ddrlib.numerics.record import Flag, Record, least_squares_residuals
 
 
 class Averaging:
@@ -131,6 +131,9 @@ class Averaging:
                 continue
             record.estimate[k] = np.where(projection.unobservable, np.nan, x)
             record.sd[k] = np.sqrt(variance)
+            record.residuals[k] = least_squares_residuals(
+                record.readings[k], x, record.sd[k], sd**2
+            )
             record.flags[k, measured & ~read] = Flag.MISSING
             record.flags[k, projection.unobservable] = Flag.UNOBSERVABLE
         warn_of_failures(type(self).__name__, record, data.index[lasts])

@@ -7,11 +7,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ddrlib.checks import Array, Mask, by_name, check_known, name_list, whole
-from ddrlib.estimators.estimator import Columns, Estimator, Method
+from ddrlib.estimators.estimator import Estimator
+from ddrlib.estimators.method import Columns, Method
 from ddrlib.models.linear_predictor import LinearPredictor, fixed_coefficients
-from ddrlib.models.predictor import as_predictors, equation_of
+from ddrlib.models.predictor import as_predictors, equation_of, spacing_of
 from ddrlib.numerics.compiling import Job
-from ddrlib.numerics.record import Flag, Record
+from ddrlib.numerics.record import Flag, Record, least_squares_residuals
 
 
 class BiasWindow(Estimator):
@@ -79,11 +80,14 @@ class BiasWindow(Estimator):
         self._window = whole(window, "window", max(len(s) for s, _ in self._equations) - 1)
         self._sigma = np.array([sigma.get(name, 0.0) for name in names])
         self._biased = [names.index(name) for name in biased]
-        self._solutions: dict[bytes, tuple[Array, Array, Array]] = {}
+        # What each meter should read: its variable, plus its bias.
+        self._as_read = np.hstack([np.eye(len(names)), np.eye(len(names))[:, self._biased]])
+        self._solutions: dict[bytes, tuple[Array, Array, Array, Array]] = {}
         known = [name for name in inputs if name not in sigma]
         reads = [name for name in names if name in sigma or name in known]
         columns = Columns(names, reads, [f"{name} bias" for name in biased], known)
-        self._method = Method(columns, Job(BiasWindow._reconcile, self), (), self._window)
+        job = Job(BiasWindow._reconcile, self)
+        self._method = Method(columns, job, (), self._window, spacing=spacing_of(parts))
 
     def _reconcile(self, _memory: tuple[()], record: Record, first: int, last: int) -> None:
         n = len(self._sigma)
@@ -95,15 +99,23 @@ class BiasWindow(Estimator):
                 if len(self._solutions) > 2 * self._window + 64:
                     self._solutions.clear()
                 solution = self._solutions[read.tobytes()] = self._solve(read)
-            gain, offset, sd = solution
-            record.estimate[k], record.sd[k] = gain @ y[read] + offset, sd
+            gain, offset, sd, as_read_sd = solution
+            values = gain @ y[read] + offset
+            record.estimate[k], record.sd[k] = np.where(np.isnan(sd), np.nan, values), sd
+            as_read = self._as_read @ values
+            record.residuals[k, :n] = least_squares_residuals(
+                y[-1], as_read, as_read_sd, self._sigma**2
+            )
             for j in self._method.columns.read_positions:
                 if not read[-1, j]:
                     record.flags[k, j] = Flag.MISSING
             record.flags[k, np.isnan(sd)] = Flag.UNOBSERVABLE
 
-    def _solve(self, read: Mask) -> tuple[Array, Array, Array]:
-        """Return the newest estimates as a gain on the readings and an offset, and their sd."""
+    def _solve(self, read: Mask) -> tuple[Array, Array, Array, Array]:
+        """Return the newest estimates as a gain on the readings and an offset, and their sd.
+
+        The last result is the sd of what each meter should read.
+        """
         (samples, n), where = read.shape, np.flatnonzero(read)
         size, sigma = read.size + len(self._biased), self._sigma[where % n]
         # The unknowns are the true values, sample by sample, and then the biases.
@@ -132,6 +144,7 @@ class BiasWindow(Estimator):
         hidden = ((basis**2).sum(axis=1) < 1 - 1e-11) & ~known[newest]
         return (
             inverse @ target + exact[newest],
-            np.where(hidden, np.nan, inverse @ np.array(constants)),
+            inverse @ np.array(constants),
             np.where(hidden, np.nan, np.linalg.norm(root, axis=1)),
+            np.linalg.norm(self._as_read @ root, axis=1),
         )

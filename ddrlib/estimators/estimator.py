@@ -7,74 +7,18 @@ import datetime
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Mapping, MutableMapping, MutableSequence, MutableSet, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Mapping, MutableMapping, MutableSequence, MutableSet, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ddrlib.checks import check_known, column_values, name_list, sample_times, sample_values
+from ddrlib.checks import check_known, name_list
+from ddrlib.estimators.method import Columns, Method
 from ddrlib.estimators.result import Result
+from ddrlib.estimators.stream import Stream
 from ddrlib.numerics.compiling import Job
 from ddrlib.numerics.record import Flag, Record, pass_input, report, withhold
-
-
-@dataclass(frozen=True)
-class Columns:
-    """The columns of an estimator's record: its variables, then its parameters."""
-
-    variables: Sequence[str]
-    reads: Sequence[str]  # the variables that the data must have
-    parameters: Sequence[str] = ()
-    passed: Sequence[str] = ()  # known inputs, whose estimate is their reading
-
-    @cached_property
-    def position(self) -> dict[str, int]:
-        """Each name's column."""
-        return {name: j for j, name in enumerate([*self.variables, *self.parameters])}
-
-    @cached_property
-    def read_positions(self) -> list[int]:
-        """The columns of `reads`."""
-        return [self.position[name] for name in self.reads]
-
-    def record(self, data: pd.DataFrame) -> Record:
-        """Return a record of a table's readings, with nothing estimated yet."""
-        record = Record.blank(sample_times(data), len(self.position))
-        record.readings[:, self.read_positions] = column_values(data, self.reads)
-        return record
-
-
-@dataclass(frozen=True)
-class Method:
-    """How an estimator computes.
-
-    ``job(memory, record, first, last)`` fills the rows `first` to `last` - 1. It may change the
-    memory, and may look back by `lookback` rows and then by `dead_time`, but never ahead.
-    """
-
-    columns: Columns
-    job: Job
-    first_memory: Any
-    lookback: int = 0
-    dead_time: float = 0.0
-
-    def start(self) -> Any:
-        """Return the memory before the first sample."""
-        return copy.deepcopy(self.first_memory)
-
-    def run(
-        self,
-        data: pd.DataFrame,
-        on_rows: Callable[[float], object] | None = None,
-        plain_rows: int = 0,
-    ) -> Record:
-        """Fill the record of a table, and tell `on_rows` how many more rows are done."""
-        record = self.columns.record(data)
-        self.job.fill(self.start(), record, rows=len(data), on_rows=on_rows, plain_rows=plain_rows)
-        return record
 
 
 class Estimator:
@@ -112,7 +56,7 @@ class Estimator:
     """
 
     _method: Method  # the package's own estimators set this, in place of `update` and `__init__`
-    _stream: _Stream | None = None
+    _stream: Stream | None = None
 
     def __init__(
         self,
@@ -139,7 +83,8 @@ class Estimator:
         data : DataFrame
             Indexed by time (numbers, or timestamps, which count in seconds), with a column for
             each measured variable and known input. NaN is a missing reading. Other columns are
-            ignored.
+            ignored. A method that counts samples takes absent rows for missing readings, and
+            refuses any other uneven spacing.
 
         Returns
         -------
@@ -165,7 +110,7 @@ class Estimator:
             With one row; `Result.latest` gives it as a dict.
         """
         if self._stream is None:
-            self._stream = _Stream(method_of(self))
+            self._stream = Stream(method_of(self))
         row, columns = self._stream.add(t, sample), self._stream.method.columns
         if Flag.FAILED in row.flags[0].tolist():
             warn_of_failures(type(self).__name__, row, [t])
@@ -220,69 +165,6 @@ def warn_of_failures(who: str, record: Record, index: Any, depth: int = 0) -> No
             RuntimeWarning,
             stacklevel=3 + depth,
         )
-
-
-class _Stream:
-    """The latest rows of a live record.
-
-    Compiled code rounds in its own way. So that `run` and `step` agree to the last digit, whichever
-    comes second leaves the same rows uncompiled as the first did.
-    """
-
-    def __init__(self, method: Method) -> None:
-        self.method, self.memory = method, method.start()
-        self.record, self.rows = Record.blank(np.zeros(64), len(method.columns.position)), 0
-        self.origin: Any = None
-        self.samples = self.plain_rows = 0
-
-    def take_plain_rows(self) -> int:
-        """Return how many samples ran uncompiled, to the next run only: they slow it down."""
-        rows, self.plain_rows = self.plain_rows, 0
-        return rows
-
-    def add(self, t: Any, sample: Mapping[str, float]) -> Record:
-        """Reconcile one more sample, and return its row."""
-        columns = self.method.columns
-        readings, now = sample_values(sample, columns.reads), self._time(t)
-        if self.rows == len(self.record.t):
-            self._forget()
-        k = self.rows
-        self.record.t[k] = now
-        self.record.readings[k, columns.read_positions] = readings
-        job = self.method.job
-        if self.samples < job.plain_rows:
-            job.plain(self.memory, self.record, k, k + 1)
-        else:
-            job(self.memory, self.record, k, k + 1)
-            if job.can_compile and not job.is_compiled:
-                self.plain_rows = self.samples + 1
-        self.rows, self.samples = self.rows + 1, self.samples + 1
-        return self.record.copy_rows(k, k + 1)
-
-    def _time(self, t: Any) -> float:
-        stamped = isinstance(t, datetime.datetime | np.datetime64 | datetime.timedelta)
-        if self.rows == 0:
-            self.origin = t if stamped else None
-        elif stamped != (self.origin is not None):
-            raise ValueError(f"a stream's times must be all numbers or all timestamps, unlike {t}")
-        now = pd.Timedelta(t - self.origin).total_seconds() if stamped else float(t)
-        if not math.isfinite(now):
-            raise ValueError(f"the time of a sample must be finite, not {t}")
-        if self.rows and now < self.record.t[self.rows - 1]:
-            raise ValueError(f"time runs backwards at {t}; call reset() to start a new stream")
-        return now
-
-    def _forget(self) -> None:
-        """Make room by dropping the rows that the kernel no longer needs."""
-        t = self.record.t
-        oldest = max(self.rows - max(self.method.lookback, 1), 0)
-        if self.method.dead_time:
-            oldest = max(int(np.searchsorted(t, t[oldest] - self.method.dead_time)) - 1, 0)
-        kept = self.rows - oldest
-        fresh = Record.blank(np.zeros(max(64, 2 * kept)), self.record.sd.shape[1])
-        for field in Record._fields:
-            getattr(fresh, field)[:kept] = getattr(self.record, field)[oldest:]
-        self.record, self.rows = fresh, kept
 
 
 def _update_rows(columns: Columns, own: Any, record: Record, first: int, last: int) -> None:

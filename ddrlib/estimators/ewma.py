@@ -7,9 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from ddrlib.checks import Array, by_name, starting_values
-from ddrlib.estimators.estimator import Columns, Estimator, Method
+from ddrlib.estimators.estimator import Estimator
+from ddrlib.estimators.method import Columns, Method
 from ddrlib.numerics.compiling import Job, kernel
 from ddrlib.numerics.record import Flag, Record
+from ddrlib.numerics.spacing import Spacing
 
 
 class EWMA(Estimator):
@@ -41,7 +43,8 @@ class EWMA(Estimator):
             if k > 1:
                 raise ValueError(f"the gain of {name!r} must be at most 1, not {k}")
         names, job = list(gains), Job(_average, np.array(list(gains.values()), float))
-        self._method = Method(Columns(names, names), job, starting_values(initial, names))
+        before = starting_values(initial, names)
+        self._method = Method(Columns(names, names), job, before, spacing=Spacing(strict=False))
 
 
 @kernel(compile_time=1)

@@ -7,25 +7,47 @@ each sample. Differential equations and predictors differ only in how those are 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ddrlib.checks import Array, by_name, limit_in_sigmas, starting_values
-from ddrlib.estimators.estimator import Columns, Estimator, Method
+from ddrlib.estimators.estimator import Estimator
+from ddrlib.estimators.first_guess import Adaptation, Guess
+from ddrlib.estimators.method import Columns, Method
 from ddrlib.estimators.roles import Roles
 from ddrlib.models.ode import OdeModel
-from ddrlib.models.predictor import Predictor, Predictors, as_predictors, pack, predict
+from ddrlib.models.predictor import (
+    Predictor,
+    Predictors,
+    as_predictors,
+    pack,
+    predict,
+    spacing_of,
+    transition,
+)
 from ddrlib.numerics.compiling import Job, compilable, kernel
+from ddrlib.numerics.gauss_newton import nudge
 from ddrlib.numerics.kalman_step import (
+    Innovations,
     Meters,
     correct,
     new_innovations,
     predict_covariance,
-    variances,
+    variance_of,
 )
 from ddrlib.numerics.linalg import assign
-from ddrlib.numerics.record import PATIENCE, Flag, History, Record, recall, report, withhold
+from ddrlib.numerics.record import (
+    PUSHED,
+    Flag,
+    History,
+    Record,
+    flag_bound,
+    recall,
+    report,
+    withhold,
+)
 from ddrlib.numerics.shooting import (
     Layout,
     Path,
@@ -34,8 +56,17 @@ from ddrlib.numerics.shooting import (
     shoot,
     withhold_unknowns,
 )
+from ddrlib.numerics.unknown_start import (
+    FLAT,
+    UnknownStart,
+    added_variance,
+    begin,
+    carry_on,
+    new_start,
+)
 
 UNKNOWN = 1e3  # the first standard deviation of a variable that starts at its reading, in sigmas
+NONLINEAR = 100  # that of a guess on which the slopes depend, in changes that a meter would notice
 
 
 class ExtendedKalman(Estimator):
@@ -43,7 +74,7 @@ class ExtendedKalman(Estimator):
 
     This is Bai (2006), chapter VII, eqs. 1-7. With an `OdeModel`, noisy inputs and estimated
     parameters are further states, which drift as random walks, and samples may be unevenly spaced.
-    With predictors, the samples must be evenly spaced, and inputs are taken as read.
+    With predictors, it counts in samples, as `Kalman` does, and inputs are taken as read.
 
     Parameters
     ----------
@@ -57,11 +88,12 @@ class ExtendedKalman(Estimator):
     estimate : sequence of str, optional
         Parameters of an `OdeModel` to estimate, starting from the model's values.
     initial : mapping of str to float, optional
-        Values at the first sample; by default, the first readings. An unmeasured state of an
-        `OdeModel` starts at 1, and an unmeasured output of a predictor needs one.
+        Values at the first sample; by default, the first readings. A state of an `OdeModel` with
+        neither starts where the model would rest, and is "unobservable" until the readings have
+        outweighed that guess. An unmeasured output of a predictor needs a value.
     initial_sigma : mapping of str to float, optional
         How well each is known then. By default, a measured variable is known as well as one
-        reading, and any other state or parameter of an `OdeModel` to within its own size.
+        reading, and any other value in `initial`, or parameter, to within its own size.
     gate : float, optional
         A reading this many standard deviations from its prediction is left out and flagged
         "outlier". After three in a row, the filter takes the plant to have moved, and follows.
@@ -72,9 +104,10 @@ class ExtendedKalman(Estimator):
 
     Notes
     -----
-    The filter can diverge from a poor start, and does not notice an unobservable state: it keeps
-    the guess, with a wide standard deviation. Estimates are clipped to the model's bounds. Use
-    `NDDR` for other constraints. After a failure it starts again.
+    The filter can diverge from a poor start, which `Result.misfit` shows. If the readings say
+    nothing of a value that you gave, it stays, with a wide standard deviation. Estimates are
+    clipped to the model's bounds, and flagged "bound". Use `NDDR` for other constraints. After a
+    failure the filter starts again.
 
     Examples
     --------
@@ -104,7 +137,11 @@ class ExtendedKalman(Estimator):
             limit_in_sigmas(jump, "jump"),
         )
         if isinstance(model, OdeModel):
-            self._method = _for_ode(Roles(model, sigma, estimate, initial), model.inputs, options)
+            roles = Roles(model, sigma, estimate, initial)
+            metered = [name for name in roles.unknowns if name in sigma]
+            build = partial(_for_ode, roles, options)
+            adaptation = Adaptation(build, model, sigma, roles.initial, roles.sizeless, metered)
+            self._method = adaptation.method()
         elif estimate or jump is not None:
             raise ValueError("`estimate` and `jump` need an OdeModel")
         else:
@@ -119,30 +156,56 @@ class _Options(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """The state's mean, NaN before the start, its covariance, and the algebraic variables."""
+    """What the filter carries from sample to sample."""
 
-    x: Array
+    x: Array  # the state's mean; NaN before the start
     P: Array
-    z: Array
+    z: Array  # the algebraic variables
+    latest: Array  # by state, its latest reading before the start
+    used: Innovations
+    unknown: UnknownStart
 
 
 class Start(NamedTuple):
     """Where the filter starts, at the first sample and after a failure. By state."""
 
     given: Array  # NaN to start at the reading,
-    guess: Array  # or here if there is none
+    guess: Array  # or here if there is none,
     P: Array
+    width: Array  # and then with this standard deviation in place of P's, unless it is zero
 
 
 @compilable
 def _begin(start: Start, readings: Array, belief: Belief) -> None:
-    read_or_guessed = np.where(np.isnan(readings), start.guess, readings)
+    unread = np.isnan(readings) & np.isnan(start.given)
+    guess = np.where(np.isnan(belief.latest), start.guess, belief.latest)
+    read_or_guessed = np.where(np.isnan(readings), guess, readings)
     assign(belief.x, np.where(np.isnan(start.given), read_or_guessed, start.given))
-    assign(belief.P, start.P)
+    width = np.where(unread, start.width, 0.0)
+    kept = 1.0 * (width == 0)
+    assign(belief.P, start.P * np.outer(kept, kept))
+    begin(belief.unknown, np.diag(width))
 
 
-def _blank_belief(states: int, algebraic: int = 0) -> Belief:
-    return Belief(np.full(states, np.nan), np.zeros((states, states)), np.zeros(algebraic))
+def _blank_belief(states: int, meters: int, algebraic: int = 0) -> Belief:
+    return Belief(
+        x=np.full(states, np.nan),
+        P=np.zeros((states, states)),
+        z=np.zeros(algebraic),
+        latest=np.full(states, np.nan),
+        used=new_innovations(meters, states),
+        unknown=new_start(states, states, meters),
+    )
+
+
+@compilable
+def _variance(belief: Belief, c: Array) -> float:
+    """Return the variance of ``c @ x``, or NaN while that still rests on a guess."""
+    variance = variance_of(c, belief.P)
+    if not belief.unknown.pending[0]:
+        return variance
+    added, is_guess = added_variance(belief.unknown, c @ belief.unknown.D, variance)
+    return np.nan if is_guess else variance + added
 
 
 class OdeFilter(NamedTuple):
@@ -154,34 +217,43 @@ class OdeFilter(NamedTuple):
     start: Start
 
 
-def _for_ode(roles: Roles, inputs: Sequence[str], options: _Options) -> Method:
-    layout, columns = roles.layout, roles.columns
+def _for_ode(roles: Roles, options: _Options, guesses: Mapping[str, Guess]) -> Method:
+    layout, columns = roles.guessed(guesses), roles.columns
     if layout.model.n_equalities > layout.model.n_algebraic or layout.model.n_inequalities:
         raise ValueError("the extended Kalman filter cannot impose constraints; use NDDR")
     S = np.diag(roles.by_unknown(options.process_sigma, "process_sigma") ** 2)
     given = np.array([roles.initial.get(name, np.nan) for name in roles.unknowns])
     sigma, size = layout.sigma[layout.unknowns], layout.size[layout.unknowns]
     usual = np.where(np.isinf(sigma), size, np.where(np.isnan(given), UNKNOWN * sigma, sigma))
+    width = np.where(np.isinf(sigma), 0.0, usual)
+    for name, guess in guesses.items():
+        j = roles.unknowns.index(name)
+        usual[j] = max(usual[j], abs(guess.value), NONLINEAR * guess.visible)
+        if name not in columns.parameters:
+            width[j] = FLAT * guess.visible if guess.is_linear else usual[j]
     sd = roles.by_unknown(options.initial_sigma, "initial_sigma", np.nan)
     start = Start(
-        given, layout.guess[layout.unknowns], np.diag(np.where(np.isnan(sd), usual, sd) ** 2)
+        given=given,
+        guess=layout.guess[layout.unknowns],
+        P=np.diag(np.where(np.isnan(sd), usual, sd) ** 2),
+        width=np.where(np.isnan(sd), width, 0.0),
     )
 
     sigmas = layout.sigma[: len(columns.position)]
     meters = Meters.plain(np.where(np.isinf(sigmas), np.nan, sigmas**2), options.gate)
-    meters.jump[[columns.position[name] for name in inputs]] = options.jump
+    meters.jump[[columns.position[name] for name in roles.model.inputs]] = options.jump
     job = Job(_filter_ode, OdeFilter(layout, S, meters, start))
-    return Method(columns, job, _blank_belief(len(given), layout.model.n_algebraic), PATIENCE)
+    return Method(columns, job, _blank_belief(len(given), len(sigmas), layout.model.n_algebraic), 1)
 
 
-@kernel(compile_time=20)
+@kernel(compile_time=25)
 def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last: int) -> None:
     """Estimate these rows."""
-    layout, (x, P, z) = ekf.layout, belief
+    layout, (x, P, z, _, used, unknown) = ekf.layout, belief
     unknowns, m = layout.unknowns, len(layout.known)
     lower, upper = layout.lower[unknowns], layout.upper[unknowns]
     ahead = Path(np.empty((2, len(layout.sigma))), np.empty((2, len(layout.sigma), len(x))))
-    now, used = Path(ahead.values[:1], ahead.slopes[:1]), new_innovations(m, len(x))
+    now = Path(ahead.values[:1], ahead.slopes[:1])
     for t in range(first, last):
         if not pass_known_inputs(layout, record, t):
             withhold_unknowns(layout, record, t, Flag.UNOBSERVABLE)
@@ -195,6 +267,8 @@ def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last
             assign(x, ahead.values[1][unknowns])  # eq. 4
             assign(P, predict_covariance(P, A, ekf.S * (record.t[t] - record.t[t - 1])))  # eq. 5
             assign(z, algebraic(layout, ahead.values[1]))
+            if unknown.pending[0]:
+                carry_on(unknown, A, P)
         else:
             x[0] = np.nan
         if not shoot(layout, record, t, x, z, now):
@@ -203,14 +277,33 @@ def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last
             continue
 
         g, C, shift = now.values[0, :m], now.slopes[0, :m], np.zeros(len(x))
-        correct(shift, P, C, g, ekf.meters, record, t, used)  # eqs. 3, 6 and 7
-        bounded = np.minimum(np.maximum(x + shift, lower), upper)
-        y_hat, variance = g + C @ (bounded - x), variances(C, P)
+        correct(shift, P, C, g, ekf.meters, record, t, used, unknown)  # eqs. 3, 6 and 7
+        free = x + shift
+        bounded = np.minimum(np.maximum(free, lower), upper)
+        y_hat = g + C @ (bounded - x)
         assign(x, bounded)
         for j in range(m):
-            if not layout.known[j]:
-                value = min(max(y_hat[j], layout.lower[j]), layout.upper[j])
-                report(record, t, j, value, variance[j], np.isfinite(layout.sigma[j]))
+            if layout.known[j]:
+                continue
+            variance = _variance(belief, C[j])
+            if np.isnan(variance):
+                withhold(record, t, j, Flag.UNOBSERVABLE)
+                continue
+            value = min(max(y_hat[j], layout.lower[j]), layout.upper[j])
+            report(record, t, j, value, variance, np.isfinite(layout.sigma[j]))
+            if value != y_hat[j] or _follows_a_clipped_state(C[j], P, free, bounded):
+                flag_bound(record, t, j)
+
+
+@compilable
+def _follows_a_clipped_state(c: Array, P: Array, free: Array, bounded: Array) -> bool:
+    """Return whether ``c @ x`` is, or goes with, a state that its bound has held back."""
+    for i in range(len(c)):
+        if free[i] != bounded[i] and (
+            c[i] != 0 or (c @ P[i]) ** 2 > PUSHED**2 * variance_of(c, P) * P[i, i]
+        ):
+            return True
+    return False
 
 
 class PredictorFilter(NamedTuple):
@@ -221,6 +314,7 @@ class PredictorFilter(NamedTuple):
     S: Array
     meters: Meters
     start: Start
+    size: Array  # by state, a change that matters
 
 
 def _for_predictors(
@@ -250,61 +344,69 @@ def _for_predictors(
 
     predictors, terms = pack(parts, names)
     depth = terms[terms[:, 0] < n, 1].max(initial=1)
-    # An output's past starts equal to it.
-    start = Start(np.tile(given, depth), np.full(n * depth, np.nan), np.tile(P0, (depth, depth)))
+    start = Start(
+        given=np.tile(given, depth),
+        guess=np.full(n * depth, np.nan),  # so it waits until each meter has been read
+        P=np.tile(P0, (depth, depth)),  # an output's past starts equal to it
+        width=np.tile(np.where(np.isnan(sd), usual, 0.0), depth),
+    )
     S = np.diag(np.pad(drift**2, (0, n * (depth - 1))))
     meters = Meters.plain(meter_sd**2, options.gate)
-    ekf = PredictorFilter(predictors, History(terms, n, before), S, meters, start)
+    size = np.tile(np.where(np.isnan(meter_sd), np.fmax(drift, np.abs(given)), meter_sd), depth)
+    ekf = PredictorFilter(predictors, History(terms, n, before), S, meters, start, size)
     columns = Columns(names, [*(y for y in outputs if y in sigma), *inputs], passed=inputs)
-    job, lookback = Job(_filter_predictors, ekf), terms[:, 1].max(initial=PATIENCE)
-    return Method(columns, job, _blank_belief(n * depth), lookback)
+    job, belief = Job(_filter_predictors, ekf), _blank_belief(n * depth, n)
+    return Method(columns, job, belief, terms[:, 1].max(), spacing=spacing_of(parts))
 
 
-@kernel(compile_time=12)
+@kernel(compile_time=15)
 def _filter_predictors(
     ekf: PredictorFilter, belief: Belief, record: Record, first: int, last: int
 ) -> None:
     """Estimate these rows."""
     x, P, n = belief.x, belief.P, ekf.history.estimated
-    C, no_offset, used = np.eye(n, len(x)), np.zeros(n), new_innovations(n, len(x))
+    C, no_offset = np.eye(n, len(x)), np.zeros(n)
     for t in range(first, last):
         past = recall(ekf.history, record, t)
         trouble = Flag.UNOBSERVABLE
-        if np.isnan(x.sum()):
-            _begin(ekf.start, record.readings[t][np.arange(len(x)) % n], belief)
-        else:
+        if not np.isnan(x.sum()):
             y_hat, A = _linearise(ekf, belief, past)
             assign(x, np.concatenate((y_hat, x[:-n])))  # eq. 4
             assign(P, predict_covariance(P, A, ekf.S))  # eq. 5
+            if belief.unknown.pending[0]:
+                carry_on(belief.unknown, A, P)
             if not np.isnan(past.sum()):
                 trouble = Flag.FAILED
+        if np.isnan(x.sum()) and trouble != Flag.FAILED:
+            readings = record.readings[t][np.arange(len(x)) % n]
+            _begin(ekf.start, readings, belief)
+            assign(belief.latest, np.where(np.isnan(readings), belief.latest, readings))
         if not np.isfinite(x.sum() + np.trace(P)):
             x[0] = np.nan
             for j in range(n):
-                withhold(record, t, j, trouble)
+                y = record.readings[t, j]
+                if trouble == Flag.FAILED or np.isnan(y):
+                    withhold(record, t, j, trouble)
+                else:
+                    report(record, t, j, y, ekf.meters.V[j], True)
             continue
-        correct(x, P, C, no_offset, ekf.meters, record, t, used)  # eqs. 3, 6 and 7
+        correct(x, P, C, no_offset, ekf.meters, record, t, belief.used, belief.unknown)
         for j in range(n):
-            report(record, t, j, x[j], P[j, j], not np.isnan(ekf.meters.V[j]))
+            variance = _variance(belief, C[j])
+            if np.isnan(variance):
+                withhold(record, t, j, Flag.UNOBSERVABLE)
+            else:
+                report(record, t, j, x[j], variance, not np.isnan(ekf.meters.V[j]))
 
 
 @compilable
 def _linearise(ekf: PredictorFilter, belief: Belief, past: Array) -> tuple[Array, Array]:
-    """Put the states into `past`, and return the prediction and `A`, by central differences."""
+    """Put the states into `past`, and return the prediction and its slopes `A`."""
     x, terms, n = belief.x, ekf.history.terms, ekf.history.estimated
-    states = (terms[:, 1] - 1) * n + terms[:, 0]  # of the terms that are past outputs
-    for i, state in enumerate(states):
+    for i in range(len(terms)):
         if terms[i, 0] < n:
-            past[i] = x[state]
-    A = np.eye(len(x), k=-n)  # each output's past grows one sample older
-    for i, state in enumerate(states):
-        if terms[i, 0] < n:
-            delta = 1e-6 * (abs(x[state]) + np.sqrt(max(belief.P[state, state], 0.0))) + 1e-12
-            past[i] = x[state] + delta
-            above = predict(ekf.model, past)
-            past[i] = x[state] - delta
-            below = predict(ekf.model, past)
-            past[i] = x[state]
-            for j in range(n):
-                A[j, state] += (above[j] - below[j]) / (2 * delta)
-    return predict(ekf.model, past), A
+            past[i] = x[(terms[i, 1] - 1) * n + terms[i, 0]]
+    steps = np.empty(len(x))
+    for i in range(len(x)):
+        steps[i] = nudge(x[i], ekf.size[i] + np.sqrt(max(belief.P[i, i], 0.0))) or 1e-12
+    return predict(ekf.model, past), transition(ekf.model, terms, past, steps)

@@ -8,6 +8,7 @@ import pandas as pd
 from ddrlib.checks import Array, positive, whole
 from ddrlib.estimators.aann import AANN, lagged, parts_of
 from ddrlib.estimators.estimator import method_of
+from ddrlib.numerics.spacing import with_absent_rows
 
 
 class FaultDetector:
@@ -99,5 +100,8 @@ class FaultDetector:
         )
 
     def _residuals(self, data: pd.DataFrame) -> Array:
-        outputs = self._network.run(data).estimate[self._labels]
-        return (lagged(data, self._terms).T - outputs).rolling(self._window).mean().to_numpy(float)
+        spacing = method_of(self._network).spacing
+        every, rows = with_absent_rows(data, spacing) if spacing else (data, slice(None))
+        outputs = self._network.run(every).estimate[self._labels]
+        residuals = (lagged(every, self._terms).T - outputs).rolling(self._window).mean()
+        return residuals.to_numpy(float)[rows]

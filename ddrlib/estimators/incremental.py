@@ -6,8 +6,10 @@ are the model's parameters, then a bias for each state, and one for each input.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +27,16 @@ from ddrlib.checks import (
     positive,
     whole,
 )
-from ddrlib.estimators.estimator import Columns, Estimator, Method
+from ddrlib.estimators.estimator import Estimator
+from ddrlib.estimators.first_guess import Adaptation, Guess
+from ddrlib.estimators.method import Columns, Method
 from ddrlib.estimators.result import Result
 from ddrlib.models.ode import OdeModel, dynamics_of, variables_of
 from ddrlib.numerics.compiling import Job, compilable, kernel
 from ddrlib.numerics.functions import call
 from ddrlib.numerics.integration import Dynamics, advance, new_bundle
 from ddrlib.numerics.linalg import assign
-from ddrlib.numerics.record import Flag, Record, report, withhold
+from ddrlib.numerics.record import Flag, Record, flag_bound, report, withhold
 
 FIRST_RATE = 0.9  # section 3.4
 HALVINGS = 30
@@ -75,12 +79,13 @@ class Incremental(Estimator):
         Measured variables whose instruments may be offset or drifting. Reading minus true value
         is adapted from zero, and reported among the parameters as ``"<name> bias"``.
     initial : mapping of str to float, optional
-        First guesses for states without a reading. For an unmeasured state the default is 1,
-        within the bounds; a poor guess disturbs the other estimates until it has faded.
+        First guesses for states without a reading. For an unmeasured state the default is the
+        value at which the model would rest; a poor guess disturbs the other estimates until it has
+        faded.
     scale : mapping of str to float, optional
         The scale of an unmeasured state, a parameter or a ``"<name> bias"``, in its own unit. A
-        larger one adapts faster and more noisily. The default is 5 % of the first guess (0.05 if
-        that is zero), and for a bias the instrument's sigma.
+        larger one adapts faster and more noisily. The default is 5 % of the first guess (without
+        one, at least the change that a meter would notice), and for a bias the instrument's sigma.
 
     Notes
     -----
@@ -140,12 +145,13 @@ class Incremental(Estimator):
         usual = 0.05 * np.where(guess == 0, 1.0, np.abs(guess))
         constants = [*model.parameters, *model.states, *model.inputs]
         span = dict.fromkeys(known, 1) | dict.fromkeys(sigma, window)
-        self._settings = Settings(
+        settings = Settings(
             model=dynamics_of(model),
             n_inputs=len(model.inputs),
             adapted=np.array([constants.index(name) for name in estimated + biased], np.int64),
             span=np.array([span.get(name, 0) for name in names], np.int64),
             scale=np.array([scales.get(name, usual[j]) for j, name in enumerate(names)]),
+            sigma=np.array([sigma.get(name, np.nan) for name in names]),
             lower=lower,
             upper=upper,
             iterations=whole(iterations, "iterations"),
@@ -154,12 +160,15 @@ class Incremental(Estimator):
             cooling=float(cooling),
         )
         values = model.parameters | {name: guess[names.index(name)] for name in estimated}
-        self._a = np.array([values.get(name, 0.0) for name in constants])
+        a = np.array([values.get(name, 0.0) for name in constants])
         awaited = [name in sigma and name not in given for name in model.states]
-        self._fallback, self._model = np.where(awaited, np.nan, guess[: len(awaited)]), model
+        fallback, self._model = np.where(awaited, np.nan, guess[: len(awaited)]), model
         columns = Columns(variables, [name for name in variables if name in span], adapted)
-        job = Job(_reconcile, self._settings)
-        self._method = Method(columns, job, self._empty_window(window), window)
+        job = Job(_reconcile, settings)
+        plain = Method(columns, job, _empty_window(settings, window, a, fallback), window)
+        sizeless = [y for y in [*unmeasured, *estimated] if not (model.parameters | given).get(y)]
+        build = partial(_with_guesses, plain, set(scales))
+        self._method = Adaptation(build, model, sigma, given, sizeless).method()
 
     def smooth(self, data: pd.DataFrame) -> Result:
         """Reconcile a whole record as one fixed window (Der et al. 1998, section 3.2).
@@ -177,28 +186,45 @@ class Incremental(Estimator):
         Result
             Each row uses earlier and later samples. A parameter has one value throughout.
         """
-        record, window = self._method.columns.record(data), self._empty_window(len(data))
+        method, record = self._method, self._method.record(data)[0]
+        if method.adapt and (k := method.columns.first_complete_row(record)) is not None:
+            method = method.adapt(record, k)
+        settings, start = method.job.settings, method.start()
+        window = _empty_window(settings, len(data), start.a, start.fallback)
         window.held[:] = held_inputs(data, self._model.inputs)[0]
         for i in np.flatnonzero(np.isnan(window.fallback)):
             read = record.readings[~np.isnan(record.readings[:, i]), i]
             if not read.size:
                 raise ValueError(f"{self._model.states[i]!r} has no readings; give it an `initial`")
             window.fallback[i] = read[0]
-        updates = len(data) * self._settings.iterations
-        job = Job(_reconcile, self._settings._replace(whole_record=True))
-        job(window, record, 0, len(data), seconds=5e-4 * updates)
+        job = Job(_reconcile, settings._replace(whole_record=True))
+        job(window, record, 0, len(data), seconds=5e-4 * len(data) * settings.iterations)
         return self._result(record, data.index)
 
-    def _empty_window(self, samples: int) -> Window:
-        return Window(
-            size=np.zeros(1, np.int64),
-            u=np.zeros((samples, len(self._model.states))),
-            inputs=np.zeros((samples, len(self._model.inputs))),
-            a=self._a.copy(),
-            held=np.full(len(self._model.inputs), np.nan),
-            fallback=self._fallback.copy(),
-            informed=np.zeros(len(self._settings.span), bool),
-        )
+
+def _empty_window(method: Settings, samples: int, a: Array, fallback: Array) -> Window:
+    return Window(
+        size=np.zeros(1, np.int64),
+        u=np.zeros((samples, method.model.n_states)),
+        inputs=np.zeros((samples, method.n_inputs)),
+        a=a,
+        held=np.full(method.n_inputs, np.nan),
+        fallback=fallback,
+        informed=np.zeros(len(method.span), bool),
+    )
+
+
+def _with_guesses(plain: Method, scaled: set[str], guesses: Mapping[str, Guess]) -> Method:
+    """Return the method with these first guesses, and their scales unless they are `scaled`."""
+    window, scale = plain.start(), plain.job.settings.scale.copy()
+    for name, guess in guesses.items():
+        j = plain.columns.position[name]
+        if j < len(window.fallback):
+            window.fallback[j] = guess.value
+        if name not in scaled:
+            scale[j] = max(0.05 * abs(guess.value), guess.visible)
+    job = Job(_reconcile, plain.job.settings._replace(scale=scale))
+    return dataclasses.replace(plain, job=job, first_memory=window)
 
 
 def _check_supported(model: OdeModel, sigma: Mapping[str, float]) -> None:
@@ -224,6 +250,7 @@ class Settings(NamedTuple):
     adapted: Indices  # which of the constants are estimated
     span: Indices  # by column: how many readings an input averages; 0 if it is never read
     scale: Array
+    sigma: Array
     lower: Array
     upper: Array
     iterations: int
@@ -453,9 +480,16 @@ def _report(method: Settings, window: Window, n: int, solved: bool, record: Reco
     if method.model.n_outputs and solved:  # one that depends on an unknown value comes out as NaN
         call(method.model.output, x, inputs, window.a[:first_bias], row[nx:first_input])
     all_known = np.isfinite(x.sum() + inputs.sum())
+    on_bound = ((row == method.lower) | (row == method.upper)) & (method.lower < method.upper)
+    held_back = on_bound[first_input + method.n_inputs :].any()  # a parameter, and so the model
+    if solved:  # with no variance to go by, the misses count in whole sigmas
+        for i in range(nx):
+            record.residuals[k, i] = (record.readings[k, i] - window.u[n, i]) / method.sigma[i]
     for column, value in enumerate(row):
         if solved and np.isfinite(value):
             report(record, k, column, value, np.nan, method.span[column] > 0)
+            if on_bound[column] or (column < first_input and held_back):
+                flag_bound(record, k, column)
         elif not solved or (nx <= column < first_input and all_known):
             withhold(record, k, column, Flag.FAILED)
         else:

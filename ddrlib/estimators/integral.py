@@ -20,7 +20,7 @@ from ddrlib.estimators.estimator import warn_of_failures
 from ddrlib.estimators.result import Result
 from ddrlib.models.network import Network
 from ddrlib.numerics.projection import Projection
-from ddrlib.numerics.record import Flag, Record
+from ddrlib.numerics.record import Flag, Record, least_squares_residuals
 
 # A shape that a meter's readings see this faintly counts as unseen. Variances go with the square,
 # so keeping it would cost most of the digits.
@@ -126,6 +126,9 @@ class Integral:
             new = last - first  # the last window reaches back over rows that are done
             record.estimate[first:last], record.sd[first:last] = estimate[-new:], window.sd[-new:]
             record.flags[first:last][np.isnan(record.sd[first:last])] = Flag.UNOBSERVABLE
+        record.residuals[:] = least_squares_residuals(
+            record.readings, record.estimate, record.sd, sigma**2
+        )
         warn_of_failures(type(self).__name__, record, data.index)
         return Result(record, data.index, self._variables)
 

@@ -1,15 +1,12 @@
 """The Kalman filter and smoother for linear models (Bai 2006, chapter IV, eqs. 23-31).
 
-`_filter` takes each sample in two steps: the prediction of eqs. 27-28, then the correction of eqs.
-29-31. The extended filter shares them, so the covariances and the gain are in
-`numerics/kalman_step.py`.
+This file sets up the model and the start, eqs. 23-26. `kalman_filter.py` runs eqs. 27-31.
 """
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,40 +14,34 @@ from scipy import linalg
 
 from ddrlib.checks import (
     Array,
-    Indices,
     by_name,
     check_known,
     limit_in_sigmas,
+    positive,
     starting_values,
     whole,
 )
-from ddrlib.estimators.estimator import Columns, Estimator, Method
+from ddrlib.estimators.estimator import Estimator
+from ddrlib.estimators.kalman_filter import System, filter_rows, linear_filter
+from ddrlib.estimators.kalman_smoother import smoothed
+from ddrlib.estimators.method import Columns
 from ddrlib.estimators.result import Result
 from ddrlib.models.autoregression import Autocorrelation, coefficients
 from ddrlib.models.covariance import dense_covariance
 from ddrlib.models.linear_predictor import LinearPredictor
+from ddrlib.models.predictor import Predictor, as_predictors, spacing_of
 from ddrlib.models.state_space import NoiseStates, realise
 from ddrlib.models.transfer import TransferModel
-from ddrlib.numerics.compiling import Job, compilable, kernel
-from ddrlib.numerics.kalman_step import (
-    Innovations,
-    Meters,
-    correct,
-    new_innovations,
-    noise_variance,
-    predict_covariance,
-    variance_of,
-    variances,
-)
-from ddrlib.numerics.linalg import add_outer, assign
-from ddrlib.numerics.record import PATIENCE, Flag, History, Record, recall, report, withhold
+from ddrlib.numerics.compiling import Job
+from ddrlib.numerics.kalman_step import Meters
+from ddrlib.numerics.record import History, Record
+from ddrlib.numerics.spacing import Spacing, common_interval
+from ddrlib.numerics.unknown_start import FLAT, visible_changes
 
 if TYPE_CHECKING:
     import control
 
-UNKNOWN = 1e4  # the first standard deviation of a state, in sigmas, when nothing is known of it
-JUMP = 4.0  # a surprise of this many standard deviations is taken for a sudden change
-STRETCH = 1000  # rows that the smoother holds covariances for at a time
+NEVER_SEEN = 1e30  # the first standard deviation of a state that no meter sees, in any unit
 
 
 class Kalman(Estimator):
@@ -58,8 +49,9 @@ class Kalman(Estimator):
 
     .. math:: x_t = A x_{t-1} + B u_{t-1} + w_{t-1}, \qquad y_t = C x_t + \varepsilon_t
 
-    It counts in samples, so the data must be evenly spaced; fill a skipped row with NaN. Inputs
-    are taken as read, so their noise belongs in the process noise.
+    It counts in samples: absent rows are missing readings, and other uneven times are refused.
+    Inputs are taken as read, so their noise belongs in the process noise. Until each has been read,
+    there is no prediction, and each row stands alone.
 
     Parameters
     ----------
@@ -72,7 +64,7 @@ class Kalman(Estimator):
         The standard deviation of :math:`w` in one sample, by state; for a `TransferModel`, that of
         the offset's step, by output. Zero where not given.
     dt : float, optional
-        The sampling interval, for a model in continuous time.
+        The sampling interval, in the unit of the data's index. A model in continuous time needs it.
     covariance, process_covariance : DataFrame, optional
         For variables whose errors are correlated, in place of their `sigma` or `process_sigma`.
     autocorrelation : mapping of str to float or sequence of float, optional
@@ -85,13 +77,15 @@ class Kalman(Estimator):
         A reading this many standard deviations from its prediction is left out and flagged
         "outlier". After three in a row, the filter takes the plant to have moved, and follows.
     steady : bool
-        Use the steady-state gain from the first sample on. That trusts `initial`.
+        Use the steady-state gain from the first sample on. That trusts `initial`, or else the
+        operating point.
     initial : mapping of str to float, optional
-        The states at the first sample, and the inputs before it. By default, the operating point
-        and the first readings.
+        The states at the first sample, and the inputs before it. By default, the states are
+        unknown, and the inputs rested at their first readings.
     initial_sigma : mapping of str to float, optional
         How well each state is known then. By default, not at all, unless it is in `initial`; then
-        as well as its meter or its process noise suggests.
+        as well as its meter or its process noise suggests. What rests on an unknown start is
+        "unobservable" until the readings determine it, or a stable model has forgotten it.
 
     Examples
     --------
@@ -134,40 +128,46 @@ class Kalman(Estimator):
         point = np.array([m.point.get(name, 0.0) for name in m.variables])
         resting = np.array([m.point.get(name, 0.0) for name, _ in m.terms])
         terms = np.array([(names.index(name), lag) for name, lag in m.terms], np.int64)
-        unknown = UNKNOWN * np.sqrt(max(V.max(), S.max(initial=0.0)))
+        A, C = linalg.block_diag(m.A, noise.A), np.hstack([m.H, noise.C])
+
+        start = np.array([given[names.index(name)] - m.point.get(name, 0.0) for name in m.noisy])
+        as_read = np.sqrt(np.maximum(V.diagonal()[: len(S)], S.diagonal()))
+        sd = dict(zip(m.noisy, np.where(np.isnan(start), np.inf, as_read), strict=True))
+        sd |= by_name(initial_sigma, m.noisy, "initial_sigma", or_zero=True)
+        first_sd = np.array([*sd.values()])
+        # An output's past starts equal to it; a transfer function's own states start at rest.
+        copies = np.eye(len(A), len(S))
+        copies[len(S) + np.arange(len(m.lagged)), list(m.lagged)] = 1.0
+        x0 = copies @ np.nan_to_num(start)  # eq. 25
+        P0 = copies @ np.diag(np.nan_to_num(first_sd, posinf=0.0) ** 2) @ copies.T  # eq. 26
+        P0[len(m.A) :, len(m.A) :] = noise.P0
+        # If nothing is known of an output, nothing is known of its past either.
+        unknown = np.eye(len(A))[:, copies[:, np.isinf(first_sd)].any(axis=1) & (not steady)]
+        read = V.diagonal() > 0
+        visible = visible_changes(A, C[read], np.sqrt(V.diagonal()[read]), unknown)
         self._system = System(
-            A=linalg.block_diag(m.A, noise.A)[None],
+            A=A[None],
             S=linalg.block_diag(S, np.zeros((len(m.A) - len(S),) * 2), noise.S)[None],
             edges=np.empty(0),
             B=np.pad(m.B, [(0, extra), (0, 0)]).astype(float),
             b=np.pad(m.constant - m.B @ resting, (0, extra)),
             H=np.pad(m.H, [(0, 0), (0, extra)]),
-            C=np.hstack([m.H, noise.C]),
+            C=C,
             D=m.D.astype(float),
             d=point - m.D @ resting,
-            meters=Meters.plain(
-                np.where(V.diagonal() > 0, noise.white, np.nan), limit_in_sigmas(gate, "gate")
-            ),
-            vague=np.full(len(point), unknown / 30),
+            meters=Meters.plain(np.where(read, noise.white, np.nan), limit_in_sigmas(gate, "gate")),
+            x0=x0,
+            P0=P0,
+            unknown=unknown * np.where(np.isinf(visible), NEVER_SEEN, FLAT * visible),
+            vague=np.full(len(point), np.inf),
             history=History(terms.reshape(-1, 2), len(point), given),
-            resting=resting,
             jumps=np.zeros((0, 0, 0)),
             jump_of=np.full(len(point), -1, np.int64),
         )
-
-        start = np.array([given[names.index(name)] - m.point.get(name, 0.0) for name in m.noisy])
-        as_read = np.sqrt(np.maximum(V.diagonal()[: len(S)], S.diagonal()))
-        sd = dict(zip(m.noisy, np.where(np.isnan(start), unknown, as_read), strict=True))
-        sd |= by_name(initial_sigma, m.noisy, "initial_sigma", or_zero=True)
-        # An output's past starts equal to it; a transfer function's own states start at rest.
-        copies = np.eye(len(m.A), len(S))
-        copies[len(S) + np.arange(len(m.lagged)), list(m.lagged)] = 1.0
-        x0 = np.pad(copies @ np.nan_to_num(start), (0, extra))  # eq. 25
-        P0 = linalg.block_diag(copies @ np.diag([*sd.values()]) ** 2 @ copies.T, noise.P0)  # eq. 26
+        if steady:
+            self._system = self._system._replace(P0=self._steady_covariance())
         columns = Columns(names, [*self._meters, *m.inputs], passed=m.inputs)
-        self._method = linear_filter(
-            columns, self._system, x0, self._steady_covariance() if steady else P0
-        )
+        self._method = linear_filter(columns, self._system, _spacing(model, dt))
 
     def smooth(self, data: pd.DataFrame) -> Result:
         """Reconcile a record, using the later samples too.
@@ -205,9 +205,16 @@ class Kalman(Estimator):
             t, columns = np.arange(whole(samples, "samples")), self._method.columns
             record, belief = Record.blank(t, len(columns.position)), self._method.start()
             # Only the last row goes unread, so that P ends as the covariance of its prediction.
-            record.readings[:-1, columns.read_positions] = 0.0
-            ungated = self._system._replace(meters=self._system.meters._replace(gate=np.inf))
-            Job(_filter, ungated).fill(belief, record, rows=samples)
+            record.readings[:, columns.read_positions] = 0.0
+            record.readings[-1, : len(self._system.H)] = np.nan
+            system = self._system
+            wide = 1e4 / FLAT * system.unknown  # near enough to flat, and within reach of P
+            plain = system._replace(
+                meters=system.meters._replace(gate=np.inf),
+                P0=system.P0 + wide @ wide.T,
+                unknown=0 * wide,
+            )
+            Job(filter_rows, plain).fill(belief, record, rows=samples)
             P = belief.P
         C, V = self._meter_matrices()
         K = P @ C.T @ np.linalg.inv(C @ P @ C.T + V)  # eq. 29
@@ -229,174 +236,12 @@ class Kalman(Estimator):
             ) from None
 
 
-class System(NamedTuple):
-    """``x = A x + B u + b + w``, where `u` holds past inputs and w has the covariance `S`.
-
-    Each variable is ``H x + D u + d``, and its meter reads ``C x + D u + d`` with white noise.
-    There is an `A` and an `S` for each range of sampling intervals between the `edges`.
-    """
-
-    A: Array
-    S: Array
-    edges: Array
-    B: Array
-    b: Array
-    H: Array
-    C: Array
-    D: Array
-    d: Array
-    meters: Meters
-    vague: Array  # the standard deviation beyond which a variable counts as unobservable
-    history: History
-    resting: Array  # by entry of u, what stands in for an input that has never been read
-    jumps: Array  # the shapes of covariance that a sudden change adds,
-    jump_of: Indices  # and by meter, the one that a great surprise there points to, or -1
-
-
-class Belief(NamedTuple):
-    """The state's mean and covariance after the last row, and how that row led to them."""
-
-    x: Array
-    P: Array
-    estimate: Array  # of the variables, even if they are too vague to report
-    used: Innovations
-    misfit: Array  # one entry: minus the log-likelihood of all readings so far
-
-
-def linear_filter(columns: Columns, system: System, x0: Array, P0: Array) -> Method:
-    """Return the filter of a system, which starts from this mean and covariance."""
-    x, P, m = np.array(x0, float), np.array(P0, float, order="C"), len(system.H)
-    belief = Belief(x, P, np.empty(m), new_innovations(m, len(x)), np.zeros(1))
-    lookback = system.history.terms[:, 1].max(initial=PATIENCE)
-    return Method(columns, Job(_filter, system), belief, lookback)
-
-
-@kernel(compile_time=7)
-def _filter(system: System, belief: Belief, record: Record, first: int, last: int) -> None:
-    """Estimate these rows, and leave the last belief in `belief`."""
-    x, P, estimate, used, misfit = belief
-    B, b, H, C, D, d = system.B, system.b, system.H, system.C, system.D, system.d
-    for t in range(first, last):
-        u = recall(system.history, record, t)
-        for i in range(len(u)):
-            if np.isnan(u[i]):
-                u[i] = system.resting[i]
-        offset = D @ u + d
-        if t > 0:
-            interval = _interval(system.edges, record.t, t)
-            A, S = system.A[interval], system.S[interval]
-            x = A @ x + B @ u + b  # eq. 27
-            P = predict_covariance(P, A, S)  # eq. 28
-            if len(system.jumps):  # jumps are rare, or they would explain anything
-                misfit[0] += JUMP**2 / 2 * _allow_jumps(system, x, P, record.readings[t], offset)
-        correct(x, P, C, offset, system.meters, record, t, used)  # eqs. 29-31
-
-        estimate = H @ x + offset
-        _report(system, record, t, estimate, variances(H, P))
-        for j in range(len(H)):
-            if used.variance[j] > 0:
-                misfit[0] += (
-                    used.surprise[j] ** 2 / used.variance[j] + np.log(used.variance[j])
-                ) / 2
-    assign(belief.x, x)
-    assign(belief.P, P)
-    assign(belief.estimate, estimate)
-
-
-@compilable
-def _interval(edges: Array, times: Array, t: int) -> int:
-    """Return which `A` and `S` lead from row `t` - 1 to row `t`."""
-    return int(np.searchsorted(edges, times[t] - times[t - 1])) if len(edges) else 0
-
-
-@compilable
-def _allow_jumps(system: System, x: Array, P: Array, y: Array, offset: Array) -> int:
-    """Widen `P` where a reading is too far off for drift, so that the state follows."""
-    count = 0
-    for j, shape in enumerate(system.jump_of):
-        c, V = system.C[j], noise_variance(system.meters, j, y[j])
-        squared = (y[j] - c @ x - offset[j]) ** 2
-        if shape >= 0 and squared > JUMP**2 * V and squared > JUMP**2 * (variance_of(c, P) + V):
-            size = squared / variance_of(c, system.jumps[shape])
-            for i in range(P.size):
-                P.flat[i] += size * system.jumps[shape].flat[i]
-            count += 1
-    return count
-
-
-@compilable
-def _report(system: System, record: Record, t: int, values: Array, variance: Array) -> None:
-    for j in range(len(values)):
-        if not np.isfinite(values[j] + variance[j]):
-            withhold(record, t, j, Flag.FAILED)
-        elif variance[j] > system.vague[j] ** 2:
-            withhold(record, t, j, Flag.UNOBSERVABLE)
-        else:
-            report(record, t, j, values[j], variance[j], not np.isnan(system.meters.V[j]))
-
-
-def misfit(method: Method, record: Record) -> float:
-    """Return minus the log-likelihood of a record's readings under a linear filter."""
-    belief = method.start()
-    method.job.fill(belief, record, rows=len(record.t))
-    return float(belief.misfit[0]) if np.isfinite(belief.misfit[0]) else np.inf
-
-
-def smoothed(
-    method: Method, data: pd.DataFrame, on_rows: Callable[[float], object] = lambda rows: None
-) -> Record:
-    """Smooth a table with a linear filter.
-
-    Keeping every covariance would take too much memory. So a first pass keeps the belief at the
-    start of each stretch of rows, and each stretch is filtered again on the way back.
-    """
-    record, belief, stretches = method.columns.record(data), method.start(), []
-    for first in range(0, len(data), STRETCH):
-        last = min(first + STRETCH, len(data))
-        stretches.append((copy.deepcopy(belief), first, last))
-        method.job(belief, record, first, last, seconds=1e-4 * (len(data) - first))
-        on_rows((last - first) / 3)
-    job = Job(_smooth, method.job.settings)
-    later = np.zeros_like(belief.x), np.zeros_like(belief.P)
-    for start, first, last in reversed(stretches):
-        job(start, later, record, first, last, seconds=2e-4 * last)
-        on_rows((last - first) * 2 / 3)
-    return record
-
-
-@kernel(compile_time=10)
-def _smooth(
-    system: System,
-    belief: Belief,
-    later: tuple[Array, Array],
-    record: Record,
-    first: int,
-    last: int,
-) -> None:
-    """Smooth a stretch in Bryson and Frazier's form, which needs no inverse of `P`.
-
-    The later rows' pull on the state is `r`, and their information is `N`. `later` carries both.
-    """
-    (r, N), H, filtered = later, system.H, []
-    for t in range(first, last):
-        _filter(system, belief, record, t, t + 1)
-        used = Innovations(
-            belief.used.surprise.copy(), belief.used.variance.copy(), belief.used.K.copy()
-        )
-        filtered.append((belief.estimate.copy(), variances(H, belief.P), H @ belief.P, used))
-    for t in range(last - 1, first - 1, -1):
-        values, variance, HP, used = filtered[t - first]
-        _report(system, record, t, values + HP @ r, variance - variances(HP, N))
-        for j in range(len(H) - 1, -1, -1):
-            c, K, s = system.C[j], used.K[j], used.variance[j]
-            if s > 0:
-                r = r + c * (used.surprise[j] / s - K @ r)
-                NK = N @ K
-                half = c * (1 / s + K @ NK) / 2 - NK
-                add_outer(N, 1.0, c, half)  # the two make c c' / s + (I - K c')' N (I - K c')
-                add_outer(N, 1.0, half, c)
-        if t > 0:
-            A_back = system.A[_interval(system.edges, record.t, t)].T.copy()
-            r, N = A_back @ r, predict_covariance(N, A_back, np.zeros(N.shape))
-    assign(later[0], r)
-    assign(later[1], N)
+def _spacing(model: object, dt: float | None) -> Spacing:
+    """Return the sampling interval that the model has, or else `dt`."""
+    if isinstance(model, Predictor | Sequence):
+        spacing = spacing_of(as_predictors(model)[0])
+    else:
+        own = getattr(model, "dt", None)  # python-control's True is an interval that is not given
+        spacing = Spacing(None if own is True else own)
+    given = None if dt is None else positive(dt, "dt")
+    return spacing._replace(dt=common_interval([spacing.dt, given], "the model and dt"))

@@ -7,16 +7,18 @@ from collections.abc import Mapping
 import numpy as np
 
 from ddrlib.checks import Array, Indices, starting_values, whole
-from ddrlib.estimators.estimator import Columns, Estimator, Method
+from ddrlib.estimators.estimator import Estimator
+from ddrlib.estimators.method import Columns, Method
 from ddrlib.numerics.compiling import Job, kernel
 from ddrlib.numerics.record import Flag, Record
+from ddrlib.numerics.spacing import Spacing
 
 
 class MovingAverage(Estimator):
     """The mean of the latest readings (Bai 2006, chapter III, eq. 19).
 
     The filter has no model, so it lags a moving signal and gives no standard deviations. Missing
-    readings are left out of the mean.
+    readings and absent rows are left out of the mean.
 
     Parameters
     ----------
@@ -40,7 +42,8 @@ class MovingAverage(Estimator):
         names = list(window.keys())
         lengths = [whole(window[name], f"the window of {name!r}") for name in names]
         job, before = Job(_average, np.array(lengths, np.int64)), starting_values(initial, names)
-        self._method = Method(Columns(names, names), job, before, max(lengths, default=0))
+        columns, lookback = Columns(names, names), max(lengths, default=0)
+        self._method = Method(columns, job, before, lookback, spacing=Spacing(strict=False))
 
 
 @kernel(compile_time=1)

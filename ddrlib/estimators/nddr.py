@@ -8,19 +8,22 @@ model's equations, and Gauss-Newton does the rest.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ddrlib.checks import Array, Indices, check_known, whole
-from ddrlib.estimators.estimator import Estimator, Method
+from ddrlib.estimators.estimator import Estimator
+from ddrlib.estimators.first_guess import Adaptation, Guess
+from ddrlib.estimators.method import Method
 from ddrlib.estimators.roles import Roles
 from ddrlib.models.ode import OdeModel
 from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.compiling import Job, compilable, kernel
 from ddrlib.numerics.gauss_newton import Fit, Quadratic, free_step, minimise
 from ddrlib.numerics.linalg import assign, inverse
-from ddrlib.numerics.record import Flag, Record, report, withhold
+from ddrlib.numerics.record import Flag, Record, flag_bound, in_sigmas, is_bound, report, withhold
 from ddrlib.numerics.shooting import (
     Layout,
     Path,
@@ -61,7 +64,8 @@ class NDDR(Estimator):
     estimate : sequence of str, optional
         Parameters to estimate, starting from the model's values.
     initial : mapping of str to float, optional
-        First guesses for variables without a reading. The default is 1, within the bounds.
+        First guesses for variables without a reading. The default is the value at which the model
+        would rest at the first readings.
     arrival_cost : bool or mapping of str to float
         Whether samples that have left the window still count, through a Kalman-style prior on its
         start. A mapping lets them fade: it gives the standard deviation by which a state, noisy
@@ -76,7 +80,8 @@ class NDDR(Estimator):
     The solver is Gauss-Newton with single shooting, which suits a window over which the model is
     not strongly unstable. Bounds and inequalities hold at every sample of the window. Equalities
     that define no algebraic variable are imposed at the newest. Standard deviations come from the
-    linearised problem, and ignore active bounds.
+    linearised problem. They ignore active bounds and inequalities, so an estimate that those have
+    moved is flagged "bound".
 
     Examples
     --------
@@ -109,16 +114,24 @@ class NDDR(Estimator):
                 None if isinstance(arrival_cost, bool) else arrival_cost, "arrival_cost"
             ),
         )
-        n = len(roles.unknowns)
-        memory = Memory(
-            samples=np.zeros(1, np.int64),
-            w=np.full(n, np.nan),
-            z=np.zeros(roles.layout.model.n_algebraic),
-            prior_mean=np.zeros(n),
-            prior_information=np.zeros((n, n)),
-        )
-        job, dead_time = Job(_reconcile, settings), roles.layout.delay.max(initial=0.0)
-        self._method = Method(roles.columns, job, memory, settings.window + 1, dead_time)
+        build = partial(_method, roles, settings)
+        if isinstance(model, OdeModel):
+            self._method = Adaptation(build, model, sigma, roles.initial, roles.sizeless).method()
+        else:
+            self._method = build({})
+
+
+def _method(roles: Roles, settings: Settings, guesses: Mapping[str, Guess]) -> Method:
+    layout, n = roles.guessed(guesses), len(roles.unknowns)
+    memory = Memory(
+        samples=np.zeros(1, np.int64),
+        w=np.full(n, np.nan),
+        z=np.zeros(layout.model.n_algebraic),
+        prior_mean=np.zeros(n),
+        prior_information=np.zeros((n, n)),
+    )
+    job = Job(_reconcile, settings._replace(layout=layout))
+    return Method(roles.columns, job, memory, settings.window + 1, layout.delay.max(initial=0.0))
 
 
 class Settings(NamedTuple):
@@ -280,7 +293,9 @@ def _report(window: Window, fit: Fit) -> None:
             continue
         y, variance = record.readings[k, i], gains[i] @ slopes[i]
         if np.isnan(y):  # is it only the ridge that holds this estimate?
-            from_ridge, size = fit.ridge @ gains[i] ** 2, max(abs(y_hat[i]), layout.size[i])
+            sizes = np.maximum(np.abs(fit.w), layout.size[layout.unknowns])
+            size = max(abs(y_hat[i]), layout.size[i] or float(np.abs(slopes[i]) @ sizes))
+            from_ridge = fit.ridge @ gains[i] ** 2
             held = from_ridge > 0.1 * variance and variance > (1e-3 * size) ** 2
             if held or variance > (1e3 * size) ** 2:
                 withhold(record, k, i, Flag.UNOBSERVABLE)
@@ -289,6 +304,13 @@ def _report(window: Window, fit: Fit) -> None:
         report(record, k, i, bounded, variance, np.isfinite(layout.sigma[i]))
         if window.nddr.loss != SQUARES and abs(y - y_hat[i]) > OUTLIER * layout.sigma[i]:
             record.flags[k, i] = Flag.OUTLIER
+        elif np.isfinite(layout.sigma[i]):
+            noise = layout.sigma[i] ** 2
+            record.residuals[k, i] = in_sigmas(y - y_hat[i], noise - variance, noise)
+        if is_bound(
+            bounded, layout.lower[i], layout.upper[i], float(slopes[i] @ fit.pushed), variance
+        ):
+            flag_bound(record, k, i)
 
 
 @compilable

@@ -8,19 +8,27 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ddrlib.checks import Array, Mask, by_name, limit_in_sigmas, starting_values
-from ddrlib.estimators.estimator import Columns, Estimator, Method
+from ddrlib.checks import Array, Indices, Mask, by_name, limit_in_sigmas, starting_values
+from ddrlib.estimators.estimator import Estimator
+from ddrlib.estimators.method import Columns, Method
 from ddrlib.models.autoregression import Autocorrelation, as_white, coefficients
 from ddrlib.models.covariance import dense_covariance
-from ddrlib.models.predictor import Predictor, Predictors, as_predictors, pack, predict
+from ddrlib.models.predictor import (
+    Predictor,
+    Predictors,
+    as_predictors,
+    pack,
+    predict,
+    spacing_of,
+    transition,
+)
 from ddrlib.numerics.compiling import Job, compilable, kernel
-from ddrlib.numerics.linalg import inverse_among
+from ddrlib.numerics.linalg import assign, inverse_among
 from ddrlib.numerics.record import (
     PATIENCE,
     Flag,
     History,
     Record,
-    persists,
     recall,
     report,
     withhold,
@@ -42,7 +50,10 @@ class PredictorCorrector(Estimator):
     sigma : mapping of str to float, optional
         The standard deviation of each measured output. An output without one follows the model.
     model_sigma : mapping of str to float, optional
-        The standard deviation of each measured output's one-step prediction error.
+        The standard deviation of each measured output's prediction error, :math:`\sqrt R`. The
+        prediction starts from past estimates, so this includes their errors, and is more than the
+        model's own error in one step. If that is what you know, use `Kalman`, whose
+        `process_sigma` it is. Too small a value narrows the bands, and shows in `Result.misfit`.
     gain : mapping of str to float, optional
         A diagonal :math:`K` from 0 to 1, in place of `model_sigma`. Without `sigma`, the result
         then has no standard deviations.
@@ -63,7 +74,8 @@ class PredictorCorrector(Estimator):
     Notes
     -----
     The standard deviations are those of eq. 19, which takes the prediction errors to be white.
-    There is none while an output follows the model alone. A wrong model leaves an offset.
+    They are wider for a while after a start from the first reading, and after a gap. There is none
+    while an output follows the model alone. A wrong model leaves an offset.
 
     Examples
     --------
@@ -117,11 +129,8 @@ class PredictorCorrector(Estimator):
             surprise_variance = V.diagonal() / (1 - K.diagonal()).clip(1e-12)  # V + R, implied
         if not measured.any():
             raise ValueError("nothing is measured: give sigma and model_sigma, or gain")
-        limit = np.full(len(outputs), np.inf)
-        if gate is not None:
-            if (measured & ~has_sigma).any():
-                raise ValueError("a gate needs the sigma of every measured output")
-            limit = limit_in_sigmas(gate, "gate") * np.sqrt(surprise_variance)
+        if gate is not None and (measured & ~has_sigma).any():
+            raise ValueError("a gate needs the sigma of every measured output")
 
         names = [*outputs, *inputs]
         predictors, terms = pack(parts, names)
@@ -135,12 +144,15 @@ class PredictorCorrector(Estimator):
             coupled=bool(np.count_nonzero(K) > np.count_nonzero(K.diagonal())),
             Phi=Phi,
             measured=measured,
-            limit=limit,
+            surprise_variance=np.where(has_sigma & (K.diagonal() < 1), surprise_variance, np.nan),
+            gate=limit_in_sigmas(gate, "gate"),
         )
         reads = [name for name, read in zip(outputs, measured, strict=True) if read]
         columns = Columns(names, [*reads, *inputs], passed=inputs)
-        lookback = max(terms[:, 1].max(), Phi.shape[1], PATIENCE)
-        self._method = Method(columns, Job(_reconcile, settings), (), lookback)
+        states = len(outputs) * terms[terms[:, 0] < len(outputs), 1].max(initial=1)
+        memory = Memory(np.zeros((states, states)), np.zeros(len(outputs), np.int64))
+        job, lookback = Job(_reconcile, settings), max(terms[:, 1].max(), Phi.shape[1])
+        self._method = Method(columns, job, memory, lookback, spacing=spacing_of(parts))
         self._K, self._outputs = K, outputs
 
     @property
@@ -161,7 +173,16 @@ class Settings(NamedTuple):
     coupled: bool  # whether one output's reading corrects another
     Phi: Array  # the noise's coefficients, a column for each lag
     measured: Mask
-    limit: Array  # the largest surprise that passes the gate
+    surprise_variance: Array  # V + R; NaN if that is not known
+    gate: float
+
+
+class Memory(NamedTuple):
+    """What the filter carries from sample to sample, besides its estimates."""
+
+    # By how much the covariance of the past estimates exceeds the settled one of eq. 19.
+    excess: Array
+    rejected: Indices  # by output, how many readings in a row have been outliers
 
 
 @compilable
@@ -171,37 +192,86 @@ def _gain(V: Array, R: Array, read: Mask) -> tuple[Array, Array]:
     return K, np.diag(R - K @ R)  # eq. 19
 
 
-@kernel(compile_time=8)
-def _reconcile(ddr: Settings, _memory: tuple[()], record: Record, first: int, last: int) -> None:
+@kernel(compile_time=10)
+def _reconcile(ddr: Settings, memory: Memory, record: Record, first: int, last: int) -> None:
     """Estimate these rows."""
-    n = len(ddr.K)
+    n, (excess, rejected) = len(ddr.K), memory
     for t in range(first, last):
         past = recall(ddr.history, record, t)
         y_hat = predict(ddr.model, past)
         y = record.readings[t, :n]
         surprise = y - y_hat - _predicted_noise(ddr.Phi, record, t)
+        unsettled = np.trace(excess) > 0
+        if unsettled:
+            _predict_excess(ddr, excess, past)
+        moved = np.zeros(n, np.bool_)
         for j in range(n):
-            if abs(surprise[j]) > ddr.limit[j] and persists(record, t, j):
-                y_hat[j], surprise[j] = y_hat[j] + surprise[j], 0.0  # the plant has moved
-            elif abs(surprise[j]) > ddr.limit[j]:
+            size = surprise[j] / np.sqrt(ddr.surprise_variance[j] + excess[j, j])
+            if abs(size) > ddr.gate and rejected[j] < PATIENCE:
+                rejected[j] += 1
                 surprise[j], record.flags[t, j] = np.nan, Flag.OUTLIER
+            elif not np.isnan(size):
+                rejected[j], record.residuals[t, j] = 0, size
+                if abs(size) > ddr.gate:  # the plant has moved
+                    y_hat[j], surprise[j] = y_hat[j] + surprise[j], 0.0
+                    moved[j] = True
 
         usable, K, variance = np.isfinite(surprise), ddr.K, ddr.variance
         if ddr.coupled and usable.sum() < ddr.measured.sum():
             K, variance = _gain(ddr.V, ddr.R, usable)
         x_hat = y_hat + K @ np.where(usable, surprise, 0.0)  # eq. 13
+        if unsettled:
+            _correct_excess(excess, K, usable)
 
         for j in range(n):
+            if moved[j]:
+                _start_excess(ddr, excess, j, 1)
             if np.isfinite(y_hat[j]):
-                report(
-                    record, t, j, x_hat[j], variance[j] if usable[j] else np.nan, ddr.measured[j]
-                )
+                total = variance[j] + excess[j, j] if usable[j] else np.nan
+                report(record, t, j, x_hat[j], total, ddr.measured[j])
+                if not usable[j] and ddr.surprise_variance[j] > 0:  # no correction: R, not eq. 19
+                    excess[j, j] += ddr.surprise_variance[j] - ddr.V[j, j] - ddr.variance[j]
             elif not np.isnan(past.sum()):
                 withhold(record, t, j, Flag.FAILED)
             elif np.isnan(y[j]):
                 withhold(record, t, j, Flag.UNOBSERVABLE)
             else:  # there is no past to predict from, so start at the reading
                 report(record, t, j, y[j], ddr.V[j, j] if ddr.V[j, j] else np.nan, ddr.measured[j])
+                _start_excess(ddr, excess, j, len(excess) // n)
+
+
+@compilable
+def _start_excess(ddr: Settings, excess: Array, j: int, lags: int) -> None:
+    """Note that output `j`, at so many lags, is a single reading."""
+    n = len(ddr.K)
+    if ddr.surprise_variance[j] > 0:
+        for a in range(j, n * lags, n):
+            excess[a, :], excess[:, a] = 0.0, 0.0
+        for a in range(j, n * lags, n):
+            for b in range(j, n * lags, n):
+                excess[a, b] = ddr.V[j, j] - ddr.variance[j]
+
+
+@compilable
+def _predict_excess(ddr: Settings, excess: Array, past: Array) -> None:
+    """Carry the excess through the model, and forget it once it has faded."""
+    of_output = np.arange(len(excess)) % len(ddr.K)
+    scale = np.where(np.isnan(ddr.variance), 0.0, ddr.variance)[of_output]
+    steps = 1e-3 * np.sqrt(scale + np.diag(excess))
+    A = np.nan_to_num(transition(ddr.model, ddr.history.terms, past, steps))
+    assign(excess, A @ excess @ A.T)
+    if not ((np.diag(excess) > 1e-6 * scale) & (scale > 0)).any():
+        excess.fill(0.0)
+
+
+@compilable
+def _correct_excess(excess: Array, K: Array, usable: Mask) -> None:
+    """Shrink the excess as eq. 13 shrinks the error of a prediction."""
+    left = np.eye(len(excess))
+    for i in range(len(K)):
+        for j in range(len(K)):
+            left[i, j] -= K[i, j] * usable[j]
+    assign(excess, left @ excess @ left.T)
 
 
 @compilable

@@ -10,13 +10,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ddrlib.checks import Array, Bounds, Mask, Seed, bound_arrays, check_known, whole
-from ddrlib.estimators.estimator import Columns, Estimator, Method
+from ddrlib.estimators.estimator import Estimator
+from ddrlib.estimators.first_guess import smallest_change
+from ddrlib.estimators.method import Columns, Method
 from ddrlib.models.covariance import dense_covariance
 from ddrlib.numerics.compiling import Job, compilable, kernel
 from ddrlib.numerics.functions import Function, ModelFunction, call_rows
-from ddrlib.numerics.gauss_newton import Fit, Quadratic, minimise
+from ddrlib.numerics.gauss_newton import Fit, Quadratic, minimise, nudge
 from ddrlib.numerics.linalg import assign, inverse_among
-from ddrlib.numerics.record import Flag, Record, report, withhold
+from ddrlib.numerics.record import Flag, Record, flag_bound, in_sigmas, is_bound, report, withhold
+from ddrlib.numerics.spacing import Spacing
 
 TOLERANCE = 3e-5  # on the last step, in standard deviations
 RIDGE = 1e-10  # relative; keeps the step finite where nothing determines a variable
@@ -59,9 +62,10 @@ class QuasiSteady(Estimator):
 
     Notes
     -----
-    The method counts in samples, so a residual with an accumulation term needs even spacing. After
-    a failed sample, `u` holds the last solution. The standard deviations take `u` as exact and the
-    process as steady within the window, and ignore the bounds.
+    The method counts in samples, so a residual that uses `u` needs even spacing. After a failed
+    sample, `u` holds the last solution. The standard deviations take `u` as exact and the process
+    as steady within the window. They ignore the bounds, so an estimate that those have moved is
+    flagged "bound".
 
     Examples
     --------
@@ -102,7 +106,11 @@ class QuasiSteady(Estimator):
         for j in np.flatnonzero((x0 < lower) | (x0 > upper)):
             raise ValueError(f"the nominal value of {names[j]!r} lies outside its bounds")
         f = _checked_residual(residual, x0, p)
-        size, identity = np.maximum(np.abs(x0), np.sqrt(V.diagonal())), np.eye(len(names))
+        whitener, identity = _whitener(model_variance, f.size), np.eye(len(names))
+        visible = np.sqrt(V.diagonal())
+        for j in np.flatnonzero(~measured):
+            direction = -identity[j] if x0[j] == upper[j] else identity[j]
+            visible[j] = _visible_change(f, x0, p, whitener, direction) or abs(x0[j]) or 1.0
         has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
         settings = Settings(
             f=f,
@@ -110,17 +118,23 @@ class QuasiSteady(Estimator):
             V=V,
             measured=measured,
             V_inverse=inverse_among(V, measured),
-            whitener=_whitener(model_variance, f.size),
+            whitener=whitener,
             window=window,
             once=model_weight == "once",
-            size=np.where(size > 0, size, 1.0),
+            size=np.abs(x0),
+            visible=visible,
             lower=lower,
             upper=upper,
             G=np.vstack([identity[has_lower], -identity[has_upper]]),
             g=np.concatenate([-lower[has_lower], upper[has_upper]]),
         )
         reads = [name for name, read in zip(names, measured, strict=True) if read]
-        self._method = Method(Columns(names, reads), Job(_reconcile, settings), x0, window)
+        with np.errstate(all="ignore"):
+            before = x0 + visible * np.linspace(1, 2, len(x0))
+            dynamic = not np.array_equal(f(x0, x0, p), f(x0, before, p))
+        spacing = Spacing(strict=dynamic) if dynamic or window > 1 else None
+        columns, job = Columns(names, reads), Job(_reconcile, settings)
+        self._method = Method(columns, job, x0, window, spacing=spacing, uses_time=bool(spacing))
 
     @staticmethod
     def model_covariance(
@@ -176,6 +190,7 @@ class Settings(NamedTuple):
     window: int
     once: bool
     size: Array
+    visible: Array  # by variable, a change that a meter or the model would notice
     lower: Array
     upper: Array
     G: Array
@@ -254,7 +269,7 @@ def _whitened_residuals(problem: Problem, x: Array) -> Array:
     for row in X:
         assign(row, x)
     for j in range(n):
-        h = 1e-6 * max(method.size[j], abs(x[j]))
+        h = nudge(max(method.size[j], abs(x[j])), method.visible[j])
         X[j, j], X[n + j, j] = max(x[j] - h, method.lower[j]), min(x[j] + h, method.upper[j])
     f = np.empty((len(X), len(method.whitener)))
     call_rows(method.f, X, np.atleast_2d(problem.previous), np.atleast_2d(method.p), f, len(X))
@@ -280,6 +295,10 @@ def _report(problem: Problem, fit: Fit, record: Record, t: int) -> None:
             withhold(record, t, j, Flag.UNOBSERVABLE)
         else:
             report(record, t, j, x[j], fit.C[j, j] + repeated, method.measured[j])
+            if is_bound(x[j], method.lower[j], method.upper[j], fit.pushed[j], fit.C[j, j]):
+                flag_bound(record, t, j)
+            miss, noise = record.readings[t, j] - x[j], method.V[j, j]
+            record.residuals[t, j] = in_sigmas(miss, noise - fit.C[j, j] + repeated, noise)
 
 
 def _vector(values: Mapping[str, float] | None, what: str) -> Array:
@@ -299,6 +318,23 @@ def _checked_residual(residual: ModelFunction, x: Array, p: Array) -> Function:
         if not np.isfinite(function(x, x, p)).all():
             raise ValueError("the residual function is not finite at the nominal values")
     return function
+
+
+def _visible_change(
+    f: Function, x: Array, p: Array, whitener: Array, direction: Array
+) -> float | None:
+    """Return how far `x` must move for a residual to change by its standard deviation."""
+
+    def excess(change: float) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                effect = whitener @ (f.function(x + change * direction, x.copy(), p.copy()) - at_x)
+        except Exception:  # the user's function may well refuse a value that is so far out
+            return -1.0
+        return float(np.nan_to_num(np.abs(effect)).max() - 1)
+
+    at_x = f(x, x, p)
+    return smallest_change(excess)
 
 
 def _whitener(variance: ArrayLike, size: int) -> Array:

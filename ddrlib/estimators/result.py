@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ddrlib.checks import Array
+from ddrlib.estimators.misfit import misfit_table, misfit_words
 from ddrlib.numerics.record import FLAG_WORDS, Record
 
 if TYPE_CHECKING:
@@ -31,10 +31,16 @@ class Result:
         the method gives none.
     flags : DataFrame
         Empty, or "missing" (no reading; the estimate comes from the rest), "outlier", "bias",
-        "unobservable" (the data do not determine it), "failed" (the solve did not converge) or
-        "extrapolated" (a network is outside the range that it was trained on).
-    parameters, parameter_sd : DataFrame
+        "unobservable" (the data do not determine it), "failed" (the solve did not converge),
+        "extrapolated" (a network is outside the range that it was trained on) or "bound" (it sits
+        on a bound, or a bound or an inequality has moved it, so that its `sd` does not hold).
+    parameters, parameter_sd, parameter_flags : DataFrame
         A column for each estimated parameter.
+    misfit : DataFrame
+        A chi-square test of the residuals, with a row for each meter that the model checks. Its
+        "ratio" is their size over what the model and the sigmas allow, and should be near 1. The
+        other columns are "chi_square", "dof", "p_value", whether the model is "contradicted", and
+        the "start" and "end" of the rows tested: all of them, or a stretch that fails on its own.
     raw : DataFrame
         The readings; NaN for an unmeasured variable.
     """
@@ -49,7 +55,8 @@ class Result:
     def __repr__(self) -> str:
         flagged = np.count_nonzero(self._record.flags[:, : len(self._variables)])
         shape = f"{len(self._index)} samples of {len(self._variables)} variables"
-        return f"<Result: {shape}, {flagged} flagged>"
+        verdict = "; the readings contradict the model" if self.misfit["contradicted"].any() else ""
+        return f"<Result: {shape}, {flagged} flagged{verdict}>"
 
     @cached_property
     def estimate(self) -> pd.DataFrame:
@@ -80,6 +87,27 @@ class Result:
     def parameter_sd(self) -> pd.DataFrame:
         """Their standard deviations."""
         return self._parameter_table(self._record.sd)
+
+    @cached_property
+    def parameter_flags(self) -> pd.DataFrame:
+        """What is special about each of them."""
+        return self._parameter_table(FLAG_WORDS[self._record.flags])
+
+    @cached_property
+    def misfit(self) -> pd.DataFrame:
+        """By meter, whether its readings contradict the model or the sigmas."""
+        return misfit_table(self._record, self._index, self._variables)
+
+    def summary(self) -> str:
+        """Say whether the readings agree with the model and the sigmas, and what is flagged."""
+        lines = misfit_words(self.misfit, self._record, self._variables)
+        lines = lines or ["No model checks any reading, so there is no test of misfit."]
+        for j, name in enumerate([*self._variables, *self._parameters]):
+            counts = np.bincount(self._record.flags[:, j])
+            flagged = [f"{n} {FLAG_WORDS[flag]}" for flag, n in enumerate(counts) if flag and n]
+            if flagged:
+                lines.append(f"{name}: {', '.join(flagged)}, of {len(self._index)} samples.")
+        return "\n".join(lines)
 
     @property
     def latest(self) -> dict[str, float]:
@@ -114,7 +142,7 @@ class Result:
     def _table(self, values: NDArray[Any]) -> pd.DataFrame:
         return pd.DataFrame(values[:, : len(self._variables)], self._index, list(self._variables))
 
-    def _parameter_table(self, values: Array) -> pd.DataFrame:
+    def _parameter_table(self, values: NDArray[Any]) -> pd.DataFrame:
         return pd.DataFrame(values[:, len(self._variables) :], self._index, list(self._parameters))
 
 

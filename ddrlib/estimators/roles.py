@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ddrlib.checks import Array, bound_arrays, by_name, check_known, name_list, starting_values
-from ddrlib.estimators.estimator import Columns
+from ddrlib.estimators.first_guess import Guess
+from ddrlib.estimators.method import Columns
 from ddrlib.models.ode import OdeModel, dynamics_of, parameter_vector, variables_of
 from ddrlib.models.transfer import TransferModel, as_differential_equations
 from ddrlib.numerics.shooting import Layout
@@ -74,7 +75,17 @@ class Roles:
         of_columns = [(guess | self.initial).get(name, 1.0) for name in names]
         guesses = by_quantity(of_columns, 0.0, 0.0, np.zeros(len(hidden)))
         size = np.where(np.isfinite(sigmas), sigmas, np.abs(guesses))
-        unknowns = [*range(first_state, first_state + len(states)), *map(column.get, constants)]
+        unknowns = [*range(first_state, first_state + len(states)), *(column[y] for y in constants)]
+        size[unknowns] = np.where(size[unknowns] > 0, size[unknowns], 1.0)
+        for name in model.outputs:  # it takes its size from the unknowns
+            size[column[name]] = sigma.get(name, 0.0)
+        self.model, self.sigma = model, sigma
+        #: The unknowns that have no meter, and no first guess that would tell their size.
+        self.sizeless = [
+            name
+            for name in self.unknowns
+            if name not in sigma and not hidden and not (guess | self.initial).get(name)
+        ]
         self.layout = Layout(
             model=dynamics,
             p=p,
@@ -88,10 +99,18 @@ class Roles:
             lower=by_quantity(lower, 0.0, -np.inf, np.full(len(hidden), -np.inf)),
             upper=by_quantity(upper, np.inf, np.inf, np.full(len(hidden), np.inf)),
             guess=guesses,
-            size=np.where(size > 0, size, 1.0),
+            size=size,
             source=np.array([column[name] for name, _ in slots], np.int64),
             delay=np.array([delay for _, delay in slots], float),
         )
+
+    def guessed(self, guesses: Mapping[str, Guess]) -> Layout:
+        """Return the layout with these first guesses and sizes."""
+        values, sizes = self.layout.guess.copy(), self.layout.size.copy()
+        for name, guess in guesses.items():
+            values[self.columns.position[name]] = guess.value
+            sizes[self.columns.position[name]] = self.sigma.get(name, guess.size)
+        return self.layout._replace(guess=values, size=sizes)
 
     def by_unknown(
         self, values: Mapping[str, float] | None, what: str, default: float = 0.0

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from ddrlib.checks import Array, Bounds, Indices, Mask, bound_arrays, by_name, sample_values
-from ddrlib.estimators.estimator import Columns, Estimator, Method
+from ddrlib.estimators.estimator import Estimator
+from ddrlib.estimators.method import Columns, Method
 from ddrlib.models.covariance import covariance_matrix
 from ddrlib.models.network import Network
 from ddrlib.numerics.compiling import Job
@@ -20,7 +22,7 @@ from ddrlib.numerics.constrained import (
     respect_bounds,
 )
 from ddrlib.numerics.projection import Projection
-from ddrlib.numerics.record import Flag, Record
+from ddrlib.numerics.record import PUSHED, Flag, Record, least_squares_residuals
 
 PATTERNS_KEPT = 64  # factorisations, one for each pattern of missing readings
 
@@ -54,7 +56,8 @@ class SteadyState(Estimator):
     -----
     Linear problems are sparse throughout. Nonlinear ones go to scipy's SLSQP, which is dense and
     finds a local solution. Standard deviations come from the equalities, linearised at the
-    solution, and ignore active bounds and inequalities.
+    solution. They ignore active bounds and inequalities, so an estimate that those have moved is
+    flagged "bound".
 
     Examples
     --------
@@ -131,6 +134,15 @@ class SteadyState(Estimator):
         return pd.Series(kinds, list(balances.columns.variables))
 
 
+class Solution(NamedTuple):
+    """The estimates of some rows, NaN where there are none. One row of a field may serve all."""
+
+    x: Array
+    sd: Array
+    noise: Array  # the variances of the readings
+    bound: Any = False  # whether an estimate sits on a bound, or has been moved by one
+
+
 class Balances:
     """The problem ``A x = 0`` for readings of covariance `V`, within the `limits`."""
 
@@ -157,24 +169,31 @@ class Balances:
 
     def method(self) -> Method:
         """Return the method that solves this problem for each row."""
-        return Method(self.columns, Job(_reconcile, self), ())
+        return Method(self.columns, Job(_reconcile, self), (), uses_time=False)
 
-    def solve(self, y: Array) -> tuple[Array, Array]:
-        """Return estimates and their sd, for rows that miss the same readings; NaN on failure."""
+    def solve(self, y: Array) -> Solution:
+        """Reconcile rows that miss the same readings."""
+        lower, upper = self.limits
         if self.nonlinear:
-            x, sd = (
-                np.array([self.nonlinear.solve(row, self.V) for row in y]),
-                np.full(y.shape, np.nan),
-            )
+            x = np.array([self.nonlinear.solve(row, self.V) for row in y])
+            sd, free = np.full((2, *y.shape), np.nan)
             for k in np.flatnonzero(~np.isnan(x).any(axis=1)):
-                sd[k] = np.sqrt(self._tangent(self.nonlinear, x[k], y[k]).variance())
-            return x, sd
-        projection, sd = self.pattern(~np.isnan(y[0]))
-        unbounded, (lower, upper) = projection.solve(y.T), self.limits  # Bai's eq. 3
-        x = np.where(projection.consistent(unbounded, y.T), unbounded, np.nan).T
-        for k in np.flatnonzero(((x < lower) | (x > upper)).any(axis=1)):
-            x[k] = respect_bounds(projection, x[k], lower, upper)
-        return x, sd
+                tangent = self._tangent(self.nonlinear, x[k], y[k])
+                sd[k], free[k] = np.sqrt(tangent.variance()), x[k] + tangent.solve(y[k] - x[k])
+        else:
+            projection, sd = self.pattern(~np.isnan(y[0]))
+            unbounded = projection.solve(y.T)  # Bai's eq. 3
+            free = np.where(projection.consistent(unbounded, y.T), unbounded, np.nan).T
+            broken = np.flatnonzero(((free < lower) | (free > upper)).any(axis=1))
+            if not broken.size:
+                return Solution(free, sd, self.V.diagonal())
+            x = free.copy()
+            for k in broken:
+                x[k] = respect_bounds(projection, x[k], lower, upper)
+        moved = np.abs(x - free)
+        on_limit = (np.minimum(x - lower, upper - x) <= 1e-3 * sd) & (moved > 0)
+        bound = ((moved > PUSHED * sd) | on_limit) & (sd > 0) & (lower < upper)
+        return Solution(x, sd, self.V.diagonal(), bound)
 
     def pattern(self, read: Mask) -> tuple[Projection, Array]:
         """Return the linear problem with these readings, and its standard deviations."""
@@ -211,13 +230,16 @@ def _reconcile(
     """Estimate these rows, all at once where they miss the same readings."""
     read = ~np.isnan(record.readings[first:last])
     for rows in _alike(read):
-        x, sd = balances.solve(record.readings[first + rows])
+        y = record.readings[first + rows]
+        x, sd, noise, bound = balances.solve(y)
         failed = np.isnan(x).any(axis=1, keepdims=True)
         flags = np.where(balances.measured & ~read[rows[0]], Flag.MISSING, Flag.NONE)
+        flags = np.where(bound, Flag.BOUND, flags)
         flags = np.where(np.isnan(sd), Flag.UNOBSERVABLE, flags)
         record.flags[first + rows] = np.where(failed, Flag.FAILED, flags)
         record.estimate[first + rows] = np.where(failed | np.isnan(sd), np.nan, x)
         record.sd[first + rows] = np.where(failed, np.nan, sd)
+        record.residuals[first + rows] = least_squares_residuals(y, x, sd, noise)
 
 
 def _alike(read: Mask) -> Sequence[Indices]:

@@ -22,6 +22,7 @@ from ddrlib.models.autoregression import Autocorrelation
 from ddrlib.models.plant import Plant, check_finite, simulator_of
 from ddrlib.numerics.compiling import Job, Subjob, compilable, kernel, perform
 from ddrlib.numerics.record import Flag, Record
+from ddrlib.numerics.spacing import common_interval
 
 Schedules: TypeAlias = Mapping[str, Mapping[float, float]]
 
@@ -206,6 +207,13 @@ class ClosedLoop:
         method, simulator, wiring = method_of(estimator), simulator_of(self._plant), self._wiring
         columns = method.columns
         check_known(columns.reads, self._names, "variable of the plant")
+        if method.spacing and method.spacing.dt:
+            common_interval([method.spacing.dt, wiring.dt], "the estimator and the loop")
+        if method.adapt:
+            at_start = Record.blank(np.array([0.0, wiring.dt]), len(columns.position))
+            nominal = [wiring.nominal[self._names.index(name)] for name in columns.reads]
+            at_start.readings[:, columns.read_positions] = nominal
+            method = method.adapt(at_start, 0)
 
         noise = np.zeros_like(self._true)
         noise[:, self._noisy] = self._noise.draw(len(self._t), seed)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ddrlib.checks import Array, Indices, Mask, check_known
-from ddrlib.estimators.estimator import Columns
+from ddrlib.estimators.method import Columns
 from ddrlib.estimators.result import Result
 from ddrlib.numerics.record import Record
 

@@ -28,6 +28,8 @@ class LinearPredictor(Predictor):
     slopes : mapping of str to sequence of float, optional
         Makes the predictor adaptive: each coefficient grows by its slope times :math:`y'_{t-1}`
         (Bai 2006, chapter V, eqs. 20-21).
+    dt : float, optional
+        The sampling interval that the coefficients are for, as for `Predictor`.
 
     Examples
     --------
@@ -44,6 +46,7 @@ class LinearPredictor(Predictor):
         operating_point: Mapping[str, float] | None = None,
         *,
         slopes: Mapping[str, Sequence[float]] | None = None,
+        dt: float | None = None,
     ) -> None:
         check_known(slopes or {}, coefficients, "name in slopes")
         point = {} if operating_point is None else dict(operating_point)
@@ -61,7 +64,7 @@ class LinearPredictor(Predictor):
             for term in ordered_terms([output], lags)
             for number in (point.get(term[0], 0.0), *table[term])
         ]
-        super().__init__(_difference_equation, [output], lags, unnamed(p))
+        super().__init__(_difference_equation, [output], lags, unnamed(p), dt=dt)
         self._table = table
 
     def _repr_latex_(self) -> str:

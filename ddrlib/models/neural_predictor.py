@@ -13,6 +13,7 @@ from scipy import optimize
 from ddrlib.checks import Array, Indices, Seed, column_values, positive, whole
 from ddrlib.models.predictor import Predictor, ordered_terms, pack, predict_table, unnamed
 from ddrlib.numerics.compiling import Job, compilable, kernel
+from ddrlib.numerics.spacing import Spacing, interval_of, with_absent_rows
 
 
 class NeuralPredictor(Predictor):
@@ -132,7 +133,8 @@ class NeuralPredictor(Predictor):
         -------
         NeuralPredictor
         """
-        problem = _Training(data, output, lags, whole(hidden, "hidden", least=2) - 1, decay)
+        every = with_absent_rows(data, Spacing())[0]
+        problem = _Training(every, output, lags, whole(hidden, "hidden", least=2) - 1, decay)
         rng, steps = np.random.default_rng(seed), whole(iterations, "iterations")
         fits = [
             optimize.least_squares(
@@ -140,7 +142,9 @@ class NeuralPredictor(Predictor):
             )
             for _ in range(whole(restarts, "restarts"))
         ]
-        return cls(output, lags, *problem.in_own_units(min(fits, key=lambda fit: fit.cost).x))
+        network = cls(output, lags, *problem.in_own_units(min(fits, key=lambda fit: fit.cost).x))
+        network._spacing = Spacing(trained_at=interval_of(data))
+        return network
 
 
 @compilable

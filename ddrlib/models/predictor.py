@@ -8,9 +8,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ddrlib.checks import Array, Indices, column_values, name_list, whole
+from ddrlib.checks import Array, Indices, column_values, name_list, positive, whole
 from ddrlib.numerics.compiling import Job, compilable, kernel
 from ddrlib.numerics.functions import Function, ModelFunction, call
+from ddrlib.numerics.spacing import Spacing, common_interval, with_absent_rows
 
 Lags: TypeAlias = Mapping[str, Sequence[int]]
 Term: TypeAlias = tuple[str, int]  # a variable and its lag
@@ -42,6 +43,9 @@ class Predictor:
         For each variable that the function needs, how many samples back; 1 is the last sample.
     parameters : mapping of str to float, optional
         The entries of ``p``.
+    dt : float, optional
+        That interval, in the unit of the data's index. Give it, and data at another interval will
+        be noticed.
 
     Attributes
     ----------
@@ -62,7 +66,10 @@ class Predictor:
         outputs: Sequence[str],
         lags: Mapping[str, Sequence[int]],
         parameters: Mapping[str, float] | None = None,
+        *,
+        dt: float | None = None,
     ) -> None:
+        self._spacing = Spacing(None if dt is None else positive(dt, "dt"))
         self.outputs = name_list(outputs, "outputs")
         terms = ordered_terms(self.outputs, lags)
         self.lags = {name: tuple(lag for other, lag in terms if other == name) for name in lags}
@@ -108,11 +115,12 @@ class Predictor:
 
     def _evaluate(self, data: pd.DataFrame, *, feed_back: bool) -> pd.DataFrame:
         names = [*self.outputs, *self.inputs]
-        values = np.full((len(data), len(names)), np.nan)
-        values[:, [names.index(name) for name in self.lags]] = column_values(data, list(self.lags))
+        every, rows = with_absent_rows(data, self._spacing)
+        values = np.full((len(every), len(names)), np.nan)
+        values[:, [names.index(name) for name in self.lags]] = column_values(every, list(self.lags))
         out = values if feed_back else np.full_like(values, np.nan)
         predict_table(*pack([self], names), values, out)
-        return pd.DataFrame(out[:, : len(self.outputs)], data.index, list(self.outputs))
+        return pd.DataFrame(out[rows, : len(self.outputs)], data.index, list(self.outputs))
 
 
 class Predictors(NamedTuple):
@@ -151,6 +159,27 @@ def predict(model: Predictors, z: Array) -> Array:
     return y_hat
 
 
+@compilable
+def transition(model: Predictors, terms: Indices, z: Array, steps: Array) -> Array:
+    """Return the slopes of the next state in this one, by central differences over these `steps`.
+
+    The state holds the outputs a sample ago, then those two samples ago, and so on.
+    """
+    n, z = model.starts[-1, 2], z.copy()
+    A = np.eye(len(steps), k=-n)  # each output's past grows one sample older
+    for i in range(len(terms)):
+        if terms[i, 0] < n:
+            state, centre = (terms[i, 1] - 1) * n + terms[i, 0], z[i]
+            z[i] = high = centre + steps[state]
+            above = predict(model, z)
+            z[i] = low = centre - steps[state]
+            below = predict(model, z)
+            z[i] = centre
+            for j in range(n):
+                A[j, state] += (above[j] - below[j]) / (high - low)
+    return A
+
+
 def predict_table(model: Predictors, terms: Indices, values: Array, out: Array) -> None:
     """Predict each row of `out` from the earlier rows of `values`, which may be the same array."""
     Job(_predict_rows, model).fill(terms, values, out, rows=len(values))
@@ -171,6 +200,13 @@ def _predict_rows(
 def equation_of(predictor: Predictor) -> Equation:
     """Return a predictor's function, with its parameters and terms."""
     return predictor._equation  # noqa: SLF001
+
+
+def spacing_of(predictors: Sequence[Predictor]) -> Spacing:
+    """Return the sampling interval that some predictors share."""
+    each = [predictor._spacing for predictor in predictors]  # noqa: SLF001
+    trained_at = next((spacing.trained_at for spacing in each if spacing.trained_at), None)
+    return Spacing(common_interval([s.dt for s in each], "the predictors"), trained_at=trained_at)
 
 
 def unnamed(values: Iterable[float]) -> dict[str, float]:

@@ -39,6 +39,7 @@ class Fit(NamedTuple):
     step: Array
     C: Array  # the solution's covariance
     ridge: Array
+    pushed: Array  # the part of the step that the inequalities are to blame for
 
 
 @compilable
@@ -71,7 +72,7 @@ def minimise(
         constrained = len(q.e) > 0 or multipliers.sum() > 0
         short = tolerance / 30 if constrained else tolerance
         if length < short**2 or (evaluations > 10 and length < 30 * noise):
-            return Fit(True, w, step, C, q.ridge)
+            return Fit(True, w, step, C, q.ridge, C @ (multipliers @ q.G))
 
         penalties = np.maximum(penalties, 2 * multipliers)
         miss = np.abs(q.e).sum()
@@ -89,7 +90,16 @@ def minimise(
             fraction, evaluations = fraction / 2, evaluations + 1
         if not accepted:
             break
-    return Fit(False, w, w, q.H, q.ridge)
+    return Fit(False, w, w, q.H, q.ridge, w)
+
+
+@compilable
+def nudge(value: float, size: float) -> float:
+    """Return the step of a finite difference, for a variable in which a change of `size` matters.
+
+    It is a millionth of the value, unless most of that is an offset.
+    """
+    return max(1e-6 * size, min(1e-6 * abs(value), max(1e-2 * size, 1e-11 * abs(value))))
 
 
 @compilable

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddrlib.checks import Array
+from ddrlib.checks import Array, Indices
 from ddrlib.numerics.compiling import compilable
 from ddrlib.numerics.linalg import add_outer, multiply
-from ddrlib.numerics.record import Flag, Record, persists
+from ddrlib.numerics.record import PATIENCE, Flag, Record
+from ddrlib.numerics.unknown_start import UnknownStart, added_variance, learn
 
 MANY_STATES = 100
 
@@ -33,17 +34,21 @@ class Meters(NamedTuple):
 
 
 class Innovations(NamedTuple):
-    """By meter, its last surprise, the variance of that, and its gain."""
+    """By meter, its last surprise, the variance of that, and its gain.
+
+    With an unknown start, they are as they would be if its `delta` were zero.
+    """
 
     surprise: Array
     variance: Array  # NaN if the reading was not used
     K: Array
+    rejected: Indices  # how many of its readings in a row have been outliers
 
 
-@compilable
 def new_innovations(meters: int, states: int) -> Innovations:
     """Return the space that `correct` writes its innovations into."""
-    return Innovations(np.empty(meters), np.empty(meters), np.empty((meters, states)))
+    K, rejected = np.zeros((meters, states)), np.zeros(meters, np.int64)
+    return Innovations(np.zeros(meters), np.zeros(meters), K, rejected)
 
 
 @compilable
@@ -69,6 +74,7 @@ def correct(
     record: Record,
     k: int,
     used: Innovations,
+    start: UnknownStart,
 ) -> None:
     """Correct `x` and `P` in place by row `k`'s readings, which are ``C x + offset + noise``.
 
@@ -82,11 +88,20 @@ def correct(
         if np.isnan(V) or np.isnan(surprise):
             continue
         variance = variance_of(c, P) + V
-        if surprise**2 > meters.gate**2 * variance and not persists(record, k, j):
+        size = surprise / np.sqrt(variance)  # in standard deviations
+        if start.pending[0]:
+            multiply(c, start.D, start.G[j])
+            added, is_guess = added_variance(start, start.G[j], variance)
+            size = np.nan if is_guess else surprise / np.sqrt(variance + added)
+        if abs(size) > meters.gate and used.rejected[j] < PATIENCE:
+            used.rejected[j] += 1
             record.flags[k, j] = Flag.OUTLIER
             continue
-        if surprise**2 > min(meters.gate, meters.jump[j]) ** 2 * variance and c @ c > 0:
-            add_outer(P, (surprise / (c @ c)) ** 2, c, c)  # the plant has moved, so follow it
+        used.rejected[j] = 0
+        if abs(size) <= meters.jump[j] and variance > 0:
+            record.residuals[k, j] = size
+        if abs(size) > min(meters.gate, meters.jump[j]):
+            _follow(P, c, surprise)
             variance = variance_of(c, P) + V
         if variance > 0:
             K = used.K[j]
@@ -96,6 +111,19 @@ def correct(
                 x[i] += K[i] * surprise  # eq. 30: x = x + K (y - C x)
             add_outer(P, -variance, K, K)  # eq. 31: P = P - K C P, where C P = variance K'
             used.surprise[j], used.variance[j] = surprise, variance
+            if start.pending[0]:
+                used.surprise[j] += start.G[j] @ start.delta
+                learn(start, j, x, K, surprise, np.sqrt(variance))
+
+
+@compilable
+def _follow(P: Array, c: Array, surprise: float) -> None:
+    """Widen `P` by a move that explains a surprise. The least certain states take most of it."""
+    move = np.diag(P) * c
+    if not move @ c > 0:  # all were thought certain, so let each explain an equal part
+        move = np.where(c == 0, 0.0, 1 / c)
+    if move @ c > 0:
+        add_outer(P, (surprise / float(move @ c)) ** 2, move, move)
 
 
 @compilable

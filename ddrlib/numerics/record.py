@@ -12,6 +12,8 @@ from ddrlib.checks import Array, Indices
 from ddrlib.numerics.compiling import compilable
 
 PATIENCE = 3  # outliers in a row, after which the plant is taken to have moved
+PUSHED = 0.05  # standard deviations, by which a bound must move an estimate for it to be flagged
+CHECKED = 1e-4  # of a reading's variance, which must show in its residual for that to count
 
 
 class Flag(IntEnum):
@@ -24,6 +26,7 @@ class Flag(IntEnum):
     UNOBSERVABLE = 4
     FAILED = 5
     EXTRAPOLATED = 6
+    BOUND = 7
 
 
 FLAG_WORDS = np.array([flag.name.lower() if flag else "" for flag in Flag], dtype=object)
@@ -37,12 +40,24 @@ class Record(NamedTuple):
     estimate: Array
     sd: Array
     flags: NDArray[np.int8]
+    residuals: NDArray[np.float32]  # the readings' misses, in their own standard deviations
 
     @classmethod
     def blank(cls, t: NDArray[Any], columns: int) -> Record:
         """Return a record at these times, with nothing read and nothing estimated."""
         readings, estimate, sd = np.full((3, len(t), columns), np.nan)
-        return cls(np.array(t, float), readings, estimate, sd, np.zeros(sd.shape, np.int8))
+        flags, residuals = np.zeros(sd.shape, np.int8), np.full(sd.shape, np.nan, np.float32)
+        return cls(np.array(t, float), readings, estimate, sd, flags, residuals)
+
+    def put(self, first_rows: Record) -> None:
+        """Overwrite the first rows."""
+        for field in self._fields:
+            getattr(self, field)[: len(first_rows.t)] = getattr(first_rows, field)
+
+    def take(self, rows: Indices | slice) -> Record:
+        """Return these rows."""
+        arrays: list[Any] = [array[rows] for array in self]
+        return Record(*arrays)
 
     def copy_rows(self, first: int, last: int) -> Record:
         """Return a copy of the rows `first` to `last` - 1."""
@@ -67,6 +82,35 @@ def report(record: Record, k: int, j: int, value: float, variance: float, measur
         record.flags[k, j] = Flag.MISSING
     elif record.flags[k, j] != Flag.OUTLIER:
         record.flags[k, j] = Flag.NONE
+
+
+@compilable
+def is_bound(value: float, lower: float, upper: float, push: float, variance: float) -> bool:
+    """Return whether an estimate sits on a bound, or bounds have given it a `push` that matters."""
+    on_bound = push != 0 and min(value - lower, upper - value) ** 2 <= 1e-6 * variance
+    return lower < upper and (on_bound or push**2 > PUSHED**2 * variance > 0)
+
+
+@compilable
+def flag_bound(record: Record, k: int, j: int) -> None:
+    """Flag an estimate that sits on a bound, or that one has moved."""
+    if record.flags[k, j] == Flag.NONE or record.flags[k, j] == Flag.MISSING:
+        record.flags[k, j] = Flag.BOUND
+
+
+@compilable
+def in_sigmas(miss: float, variance: float, noise: float) -> float:
+    """Return a reading's miss in standard deviations; NaN if nothing else checks that reading.
+
+    An estimate leans towards its reading, so the miss has less `variance` than the `noise` has.
+    """
+    return miss / np.sqrt(variance) if variance > CHECKED * noise else np.nan
+
+
+def least_squares_residuals(y: Array, x_hat: Array, sd: Array, noise: Array) -> Array:
+    """Return the same for arrays of least-squares estimates, whose variance the misses lack."""
+    variance = noise - sd**2
+    return (y - x_hat) / np.sqrt(np.where(variance > CHECKED * noise, variance, np.nan))
 
 
 @compilable
@@ -105,12 +149,3 @@ def recall(history: History, record: Record, k: int) -> Array:
         if np.isnan(z[i]):
             z[i] = record.estimate[max(row, 0), j]
     return z
-
-
-@compilable
-def persists(record: Record, k: int, j: int) -> bool:
-    """Return whether a meter's last readings before row `k` were all rejected as outliers."""
-    count = 0
-    while count < min(PATIENCE, k) and record.flags[k - 1 - count, j] == Flag.OUTLIER:
-        count += 1
-    return count == PATIENCE

@@ -11,6 +11,7 @@ from ddrlib.checks import Array, Indices, Mask
 from ddrlib.numerics.compiling import compilable
 from ddrlib.numerics.dead_time import COINCIDENT
 from ddrlib.numerics.functions import Function, call_rows
+from ddrlib.numerics.gauss_newton import nudge
 from ddrlib.numerics.integration import Bundle, Dynamics, advance, new_bundle, settle
 from ddrlib.numerics.linalg import assign
 from ddrlib.numerics.record import Flag, Record, pass_input, withhold
@@ -79,7 +80,7 @@ def nudges(layout: Layout, w: Array) -> Array:
     """Return the small change in each unknown by which the derivatives are taken."""
     delta = np.empty(len(w))
     for j, q in enumerate(layout.unknowns):
-        delta[j] = 1e-6 * max(abs(w[j]), layout.size[q])
+        delta[j] = nudge(w[j], layout.size[q])
         if w[j] + delta[j] > layout.upper[q]:
             delta[j] = -delta[j]
     return delta

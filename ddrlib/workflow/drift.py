@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import optimize
 
 from ddrlib.checks import Array
-from ddrlib.estimators.estimator import Method
-from ddrlib.estimators.kalman import misfit
+from ddrlib.estimators.kalman_filter import misfit
+from ddrlib.estimators.method import Method
 from ddrlib.workflow.meters import Meter, size
 from ddrlib.workflow.timed_filter import Intervals, excerpt, timed_filter
 

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from ddrlib.checks import Indices, check_known, whole
 from ddrlib.estimators.averaging import Averaging
-from ddrlib.estimators.estimator import Method, method_of, warn_of_failures
+from ddrlib.estimators.estimator import Estimator, method_of, warn_of_failures
 from ddrlib.estimators.ewma import EWMA
 from ddrlib.estimators.integral import Integral
-from ddrlib.estimators.kalman import smoothed
+from ddrlib.estimators.kalman_smoother import smoothed
+from ddrlib.estimators.method import Method
 from ddrlib.estimators.moving_average import MovingAverage
 from ddrlib.estimators.nddr import NDDR
 from ddrlib.estimators.result import Result, record_of
@@ -25,6 +25,7 @@ from ddrlib.numerics.record import Flag, Record
 from ddrlib.workflow.drift import Drift
 from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.prepare import Readings
+from ddrlib.workflow.progress import progress
 from ddrlib.workflow.responses import responses
 from ddrlib.workflow.rows import RowBalances
 from ddrlib.workflow.screen import Screening
@@ -73,15 +74,8 @@ def estimate(
     trusted = {
         tag: meter for tag, meter in screening.meters.items() if tag not in screening.dropped
     }
-    with tqdm(
-        desc="reconciling",
-        total=len(readings.table),
-        bar_format="{l_bar}{bar}| {remaining}",
-        delay=1,
-        leave=False,
-        disable=None,
-    ) as bar:
-        task = Task(model, trusted, readings, smooth, window, lambda rows: bar.update(int(rows)))
+    with progress("reconciling", len(readings.table)) as on_rows:
+        task = Task(model, trusted, readings, smooth, window, on_rows)
         with readings.without(screening.outliers | readings.table.columns.isin(screening.dropped)):
             record, tags = METHODS[method](task)
     result = Result(record, pd.Index(record.t), tags)
@@ -164,6 +158,7 @@ def kalman(task: Task) -> Estimates:
             found = task.run(method, rest, share=1 / len(outputs)).record
             record.estimate[:, j] = simulated[best][tag] + found.estimate[:, 0]
             record.sd[:, j], record.flags[:, j] = found.sd[:, 0], found.flags[:, 0]
+            record.residuals[:, j] = found.residuals[:, 0]
     return Estimates(record, outputs)
 
 
@@ -189,23 +184,26 @@ def averaging(task: Task) -> Estimates:
 def nddr(task: Task) -> Estimates:
     """Fit the transfer functions over a moving window."""
     sigma = {tag: sd for tag, sd in task.sigma.items() if sd}
-    (t, readings, values, sd, flags), tags = task.run(
-        method_of(NDDR(task.model, sigma, task.window or 30))
-    )
+    record, tags = task.run(method_of(NDDR(task.model, sigma, task.window or 30)))
     kept = [j for j, tag in enumerate(tags) if tag in sigma or tag in task.model.outputs]
-    record = Record(t, readings[:, kept], values[:, kept], sd[:, kept], flags[:, kept])
-    return Estimates(record, [tags[j] for j in kept])
+    columns: list[Any] = [np.asarray(table)[:, kept] for table in record[1:]]
+    return Estimates(Record(record.t, *columns), [tags[j] for j in kept])
 
 
 def ewma(task: Task) -> Estimates:
     """Average exponentially, without the model."""
-    return task.run(method_of(EWMA(_gains(task))))
+    return task.run(_row_by_row(EWMA(_gains(task))))
 
 
 def moving_average(task: Task) -> Estimates:
     """Average the latest readings, without the model."""
     windows = {tag: round(2 / gain - 1) for tag, gain in _gains(task).items()}
-    return task.run(method_of(MovingAverage(windows)))
+    return task.run(_row_by_row(MovingAverage(windows)))
+
+
+def _row_by_row(average: Estimator) -> Method:
+    """Return a method whose window counts rows, as a historian's are seldom evenly spaced."""
+    return replace(method_of(average), spacing=None)
 
 
 def _gains(task: Task) -> dict[str, float]:

@@ -62,7 +62,7 @@ def noise_level(t: Array, y: Array) -> float:
     span = t[2:] - t[:-2]
     w = np.divide(t[2:] - t[1:-1], span, out=np.full(len(span), 0.5), where=span > 0)
     misses = np.abs(y[1:-1] - w * y[:-2] - (1 - w) * y[2:]) / np.sqrt(1 + w**2 + (1 - w) ** 2)
-    moving = misses[misses > 1e-12 * size(y)]  # a stopped pump reads zero without any noise
+    moving = misses[misses > 1e-14 * size(y)]  # a stopped pump reads zero without any noise
     if len(moving) < len(misses) / 10:
         return 0.0
     level = np.median(moving) / 0.6745

@@ -7,6 +7,7 @@ import os
 import pandas as pd
 
 from ddrlib.files.model_file import ModelFile, load_model
+from ddrlib.workflow.doubts import doubts
 from ddrlib.workflow.estimate import choose_method, estimate
 from ddrlib.workflow.prepare import Readings, prepare
 from ddrlib.workflow.reconciliation import Reconciliation
@@ -91,4 +92,5 @@ def reconcile_readings(
         dropped=screening.dropped,
         method=f"{method}, smoothed" if smooth else method,
         notes=readings.notes,
+        doubts=doubts(readings.table, file.model, screening.meters) if method == "kalman" else (),
     )

@@ -44,6 +44,7 @@ def prepare(data: pd.DataFrame, file: ModelFile, data_time_unit: str | None) -> 
     inputs = list(model.inputs) if isinstance(model, TransferModel) else []
     dynamic = isinstance(model, TransferModel) or bool(model.holdups)
     read = list(dict.fromkeys([*file.sigma, *inputs]))
+    sample_times(data.iloc[:1000], matter=dynamic)
     unit = file.time_unit if dynamic else None
     t, values = in_model_terms(data, file.tags, read, unit, data_time_unit)
     table = pd.DataFrame(values, t, list(file.tags), copy=False)
@@ -99,7 +100,7 @@ def in_model_terms(
     data_unit: str | None,
 ) -> tuple[Array, Array]:
     """Return the times in `unit`, and a column for each tag, empty unless it is `read`."""
-    t = sample_times(data)
+    t = sample_times(data, matter=False)
     if unit:
         if not pd.api.types.is_numeric_dtype(data.index):
             own: str | None = "s"

@@ -44,6 +44,7 @@ class Reconciliation(Result):
         dropped: Sequence[str],
         method: str,
         notes: Sequence[str],
+        doubts: Sequence[str] = (),
     ) -> None:
         record, tags = record_of(result), list(result.latest)
         super().__init__(record, index, tags)
@@ -59,6 +60,7 @@ class Reconciliation(Result):
             dropped=dropped,
             method=method,
             notes=notes,
+            doubts=doubts,
         )
 
     @property
@@ -72,7 +74,7 @@ class Reconciliation(Result):
         return self._summary.imbalance
 
     def summary(self) -> str:
-        """Say what was read and how, the noise removed, the imbalances, and the suspects."""
+        """Say what was read and how, the noise removed, the imbalances, misfit and suspects."""
         return self._summary.text()
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:

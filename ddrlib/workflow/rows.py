@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ddrlib.checks import Array, bound_arrays
-from ddrlib.estimators.estimator import Columns
-from ddrlib.estimators.steady_state import Balances
+from ddrlib.estimators.method import Columns
+from ddrlib.estimators.steady_state import Balances, Solution
 from ddrlib.models.covariance import covariance_matrix
 from ddrlib.models.network import Network
 from ddrlib.numerics.record import Record
@@ -28,13 +28,19 @@ class RowBalances(Balances):
     def run(self, readings: Readings, on_rows: Callable[[float], object] | None = None) -> Record:
         """Reconcile every row. The record shares the readings' memory, as they may be many."""
         y = readings.values
-        blanks = np.full_like(y, np.nan), np.full_like(y, np.nan), np.zeros_like(y, np.int8)
-        record = Record(readings.table.index.to_numpy(), y, *blanks)
+        record = Record(
+            t=readings.table.index.to_numpy(),
+            readings=y,
+            estimate=np.empty_like(y),
+            sd=np.empty_like(y),
+            flags=np.zeros_like(y, np.int8),
+            residuals=np.empty_like(y, np.float32),
+        )
         self.method().job.fill((), record, rows=len(y), on_rows=on_rows)
         return record
 
-    def solve(self, y: Array) -> tuple[Array, Array]:
-        """Return estimates and their sd, for rows that miss the same readings; NaN on failure."""
+    def solve(self, y: Array) -> Solution:
+        """Reconcile rows that miss the same readings."""
         if not any(meter.share for meter in self._meters.values()):
             return super().solve(y)
         sd = np.zeros(y.shape)
@@ -43,4 +49,5 @@ class RowBalances(Balances):
             sd[:, j] = np.where(np.isnan(y[:, j]), 0.0, meter.sd(y[:, j]))
         projection = self.pattern(~np.isnan(y[0]))[0]
         x, variance = projection.solve_each(y, sd**2)
-        return np.where(projection.consistent(x.T, y.T)[:, None], x, np.nan), np.sqrt(variance)
+        x = np.where(projection.consistent(x.T, y.T)[:, None], x, np.nan)
+        return Solution(x, np.sqrt(variance), sd**2)

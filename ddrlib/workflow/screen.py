@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow.meters import SPIKE, Meter, spikes
 from ddrlib.workflow.prepare import Readings
+from ddrlib.workflow.progress import progress
 from ddrlib.workflow.responses import unexplained
 from ddrlib.workflow.rows import RowBalances
 from ddrlib.workflow.suspects import Suspect, find_suspects
@@ -32,18 +33,20 @@ def screen(readings: Readings, file: ModelFile, *, drop_suspects: bool) -> Scree
     """Settle each meter's noise, take out the spikes, and then look for biased meters."""
     model, table, t = file.model, readings.table, readings.table.index.to_numpy()
     signal = unexplained(model, table) if isinstance(model, TransferModel) else table
-    meters = {
-        tag: Meter.of(tag, sigma, t, table[tag].to_numpy(), signal[tag].to_numpy())
-        for tag, sigma in file.sigma.items()
-        if tag not in readings.empty
-    }
-    if isinstance(model, Network) and not model.holdups:
-        outliers = _row_outliers(model, meters, readings)
-    else:
-        outliers = np.zeros(table.shape, bool)
-        for tag in meters.keys() - getattr(model, "inputs", ()):
-            sd = meters[tag].sd(table[tag].to_numpy())
-            outliers[:, file.tags.index(tag)] = spikes(t, signal[tag].to_numpy(), sd)
+    meters = {}
+    with progress("screening", 2 * len(file.sigma)) as on_meters:
+        for tag, sigma in file.sigma.items():
+            if tag not in readings.empty:
+                meters[tag] = Meter.of(tag, sigma, t, table[tag].to_numpy(), signal[tag].to_numpy())
+            on_meters(1)
+        if isinstance(model, Network) and not model.holdups:
+            outliers = _row_outliers(model, meters, readings, on_meters)
+        else:
+            outliers = np.zeros(table.shape, bool)
+            for tag in meters.keys() - getattr(model, "inputs", ()):
+                sd = meters[tag].sd(table[tag].to_numpy())
+                outliers[:, file.tags.index(tag)] = spikes(t, signal[tag].to_numpy(), sd)
+                on_meters(1)
 
     with readings.without(outliers):
         suspects = find_suspects(model, meters, table) if isinstance(model, Network) else []
@@ -51,16 +54,18 @@ def screen(readings: Readings, file: ModelFile, *, drop_suspects: bool) -> Scree
     return Screening(meters, outliers, suspects, dropped)
 
 
-def _row_outliers(network: Network, meters: Mapping[str, Meter], readings: Readings) -> Mask:
+def _row_outliers(
+    network: Network,
+    meters: Mapping[str, Meter],
+    readings: Readings,
+    on_meters: Callable[[float], object],
+) -> Mask:
     """Mark, in each row, the one reading that the balances reject far more than they usually do."""
-    data = readings.table
-    record, marks = RowBalances(network, meters).run(readings), np.zeros(data.shape, bool)
-    z = record.estimate  # reused, as the record is a long one
-    for j, tag in enumerate(data.columns):
-        y = record.readings[:, j]
-        variance = meters[tag].sd(y) ** 2 if tag in meters else 0.0
-        spread = variance - record.sd[:, j] ** 2
-        z[:, j] = (y - z[:, j]) / np.sqrt(np.where(spread > 1e-9 * variance, spread, np.nan))
+    data, per_row = readings.table, len(meters) / len(readings.table) / 2
+    z = RowBalances(network, meters).run(readings, lambda rows: on_meters(per_row * rows)).residuals
+    marks = np.zeros(data.shape, bool)
+    for j in range(data.shape[1]):
+        on_meters(0.5)
         if np.isfinite(z[:, j]).sum() >= 10:  # a lasting bias, or too small a sigma, is no outlier
             # A running median, since a fault may also last for only part of the record.
             read = np.isfinite(z[:, j])
@@ -72,8 +77,8 @@ def _row_outliers(network: Network, meters: Mapping[str, Meter], readings: Readi
     for k in np.flatnonzero(z.max(axis=1) > SPIKE):
         # Among meters that the balances cannot tell apart, blame the one that left its own course.
         tied = np.flatnonzero(z[k] > 0.8 * z[k].max())
-        near = record.readings[max(k - 5, 0) : k + 6, tied]
-        jumps = np.abs(record.readings[k, tied] - np.nanmedian(near, axis=0))
+        near = readings.values[max(k - 5, 0) : k + 6, tied]
+        jumps = np.abs(readings.values[k, tied] - np.nanmedian(near, axis=0))
         sigmas = [meters[tag].typical for tag in data.columns[tied]]
         marks[k, tied[np.argmax(jumps / sigmas)]] = True
     return marks

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ddrlib.checks import Array
+from ddrlib.estimators.misfit import misfit_table, misfit_words
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.record import Flag, Record
@@ -33,6 +34,7 @@ class Summary:
     dropped: Sequence[str]
     method: str
     notes: Sequence[str]
+    doubts: Sequence[str]
 
     def text(self) -> str:
         """Return the summary for a terminal."""
@@ -40,6 +42,11 @@ class Summary:
         if len(self.imbalance):
             lines += ["", "Imbalance (in - out - accumulation):", _brief(self.imbalance_table())]
         return "\n".join([*lines, "", *self.findings()]).rstrip()
+
+    @cached_property
+    def misfit(self) -> pd.DataFrame:
+        """By meter, whether its readings contradict the model or the sigmas."""
+        return misfit_table(self.record, self.index, self.tags)
 
     @cached_property
     def meters(self) -> pd.DataFrame:
@@ -104,6 +111,9 @@ class Summary:
             text["noise removed %"] = table["noise removed %"].map(
                 lambda x: "" if np.isnan(x) else f"{round(x)}"
             )
+            # That figure comes from the bands, and so holds only if they do.
+            doubted = self.misfit.index[self.misfit["contradicted"]]
+            text.loc[doubted, "noise removed %"] = "unknown"
         auto = [tag in self.noise and self.noise[tag].estimated for tag in text.index]
         if any(auto):
             text.loc[auto, "sigma"] += " (auto)"
@@ -120,9 +130,15 @@ class Summary:
 
     def findings(self) -> list[str]:
         """Return what the user should know, a sentence or two each."""
+        fit = misfit_words(self.misfit, self.record, self.tags)
+        if self.doubts and not self.misfit["contradicted"].any():
+            fit = []  # a filter that was fitted to the record passes in spite of them
+        return [*fit, *self.doubts, *self._suspect_words()]
+
+    def _suspect_words(self) -> list[str]:
         if not isinstance(self.model, Network):
             return [
-                "Transfer functions cannot tell a bias from a model error, so no meter is tested."
+                "Transfer functions cannot tell a bias from a model error, so no meter is named."
             ]
         found = []
         if self.suspects and (shares := self.imbalance["% of inflow"].dropna()).size:

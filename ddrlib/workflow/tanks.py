@@ -14,8 +14,8 @@ from scipy import linalg, optimize, sparse
 from scipy.sparse import csgraph
 
 from ddrlib.checks import Array
-from ddrlib.estimators.estimator import Method
-from ddrlib.estimators.kalman import misfit
+from ddrlib.estimators.kalman_filter import misfit
+from ddrlib.estimators.method import Method
 from ddrlib.models.network import Network
 from ddrlib.numerics.projection import Projection
 from ddrlib.workflow.drift import Drift

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ddrlib.checks import Array, Indices
-from ddrlib.estimators.estimator import Columns, Method
-from ddrlib.estimators.kalman import System, linear_filter
+from ddrlib.estimators.kalman_filter import System, linear_filter
+from ddrlib.estimators.method import Columns, Method
 from ddrlib.numerics.kalman_step import Meters
 from ddrlib.numerics.record import History, Record
 from ddrlib.workflow.meters import Meter
@@ -67,13 +67,15 @@ def timed_filter(
         D=np.zeros((m, 0)),
         d=np.zeros(m),
         meters=Meters.plain(V, gate=np.inf)._replace(share=share),
+        x0=x0,
+        P0=P0,
+        unknown=np.zeros((n, 0)),
         vague=vague,
         history=History(np.zeros((0, 2), np.int64), m, np.full(m, np.nan)),
-        resting=np.zeros(0),
         jumps=jumps,
         jump_of=jump_of,
     )
-    return linear_filter(Columns(names, [name for name in names if name in meters]), system, x0, P0)
+    return linear_filter(Columns(names, [name for name in names if name in meters]), system)
 
 
 def excerpt(data: pd.DataFrame, rows: int) -> Record:
