@@ -138,9 +138,10 @@ class ExtendedKalman(Estimator):
         )
         if isinstance(model, OdeModel):
             roles = Roles(model, sigma, estimate, initial)
-            metered = [name for name in roles.unknowns if name in sigma]
             build = partial(_for_ode, roles, options)
-            adaptation = Adaptation(build, model, sigma, roles.initial, roles.sizeless, metered)
+            adaptation = Adaptation(
+                build, model, sigma, roles.initial, roles.sizeless, roles.metered
+            )
             self._method = adaptation.method()
         elif estimate or jump is not None:
             raise ValueError("`estimate` and `jump` need an OdeModel")

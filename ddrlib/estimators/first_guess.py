@@ -33,11 +33,6 @@ class Guess(NamedTuple):
     visible: float  # the change in it that a meter would notice
     is_linear: bool  # whether the model's slopes are the same at any value of it
 
-    @property
-    def size(self) -> float:
-        """Below this, the unknown counts as near zero."""
-        return max(abs(self.value), self.visible)
-
 
 class Adaptation:
     """A method's `adapt`: it guesses from a record's first complete row, and builds the method.

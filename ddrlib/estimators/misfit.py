@@ -47,7 +47,9 @@ def misfit_table(record: Record, index: Any, variables: Sequence[str]) -> pd.Dat
             start=index[rows[test.start]], end=index[rows[test.end]]
         )
     table = pd.DataFrame(list(tests.values()), list(tests), list(Test._fields))
-    return table.astype({"contradicted": bool})
+    return table.astype(
+        {"chi_square": float, "dof": int, "ratio": float, "p_value": float, "contradicted": bool}
+    )
 
 
 def _test(squares: Array, level: float) -> Test:

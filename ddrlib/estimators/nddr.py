@@ -116,7 +116,11 @@ class NDDR(Estimator):
         )
         build = partial(_method, roles, settings)
         if isinstance(model, OdeModel):
-            self._method = Adaptation(build, model, sigma, roles.initial, roles.sizeless).method()
+            # A guess may be mostly an offset, and the arrival cost needs each state's true size.
+            unmeasured = [y for y in model.states if settings.arrival_cost and y not in sigma]
+            sizeless = list(dict.fromkeys([*roles.sizeless, *unmeasured]))
+            adaptation = Adaptation(build, model, sigma, roles.initial, sizeless, roles.metered)
+            self._method = adaptation.method()
         else:
             self._method = build({})
 
@@ -296,7 +300,9 @@ def _report(window: Window, fit: Fit) -> None:
             sizes = np.maximum(np.abs(fit.w), layout.size[layout.unknowns])
             size = max(abs(y_hat[i]), layout.size[i] or float(np.abs(slopes[i]) @ sizes))
             from_ridge = fit.ridge @ gains[i] ** 2
-            held = from_ridge > 0.1 * variance and variance > (1e-3 * size) ** 2
+            # A stable model forgets its start, and then the ridge has next to no effect.
+            faded = min(1e-3 * size, 100 * (layout.size[i] or np.inf))
+            held = from_ridge > 0.1 * variance and variance > faded**2
             if held or variance > (1e3 * size) ** 2:
                 withhold(record, k, i, Flag.UNOBSERVABLE)
                 continue
@@ -336,7 +342,9 @@ def _fold_in_first_sample(window: Window, w: Array) -> None:
     nddr, memory, (values, slopes) = window.nddr, window.memory, window.path
     layout, t = nddr.layout, window.record.t[window.start :]
     _, gradient, H = _squared_errors(window, w, 1)
-    step, C = free_step(gradient, H, _ridge(layout, w, H))
+    # With a large offset in w, the ridge would be too faint for P to be inverted.
+    size = np.minimum(np.abs(w), 100 * layout.size[layout.unknowns])
+    step, C = free_step(gradient, H, _ridge(layout, size, H))
     A = slopes[1][layout.unknowns]
     P = A @ C @ A.T
     # A stable model would shrink P to nothing, past what the integration can honour.

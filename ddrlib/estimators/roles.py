@@ -79,7 +79,7 @@ class Roles:
         size[unknowns] = np.where(size[unknowns] > 0, size[unknowns], 1.0)
         for name in model.outputs:  # it takes its size from the unknowns
             size[column[name]] = sigma.get(name, 0.0)
-        self.model, self.sigma = model, sigma
+        self.model, self.metered = model, [name for name in self.unknowns if name in sigma]
         #: The unknowns that have no meter, and no first guess that would tell their size.
         self.sizeless = [
             name
@@ -109,7 +109,7 @@ class Roles:
         values, sizes = self.layout.guess.copy(), self.layout.size.copy()
         for name, guess in guesses.items():
             values[self.columns.position[name]] = guess.value
-            sizes[self.columns.position[name]] = self.sigma.get(name, guess.size)
+            sizes[self.columns.position[name]] = guess.visible
         return self.layout._replace(guess=values, size=sizes)
 
     def by_unknown(

@@ -90,7 +90,9 @@ def nudges(layout: Layout, w: Array) -> Array:
 def tolerances(layout: Layout, delta: Array) -> Array:
     """Return the error that one step of the integration may make in each state."""
     sigma = layout.sigma[layout.first_state :][: layout.model.n_states]
-    return np.where(np.isfinite(sigma), 1e-3 * sigma, np.abs(delta[: len(sigma)]))
+    size = layout.size[layout.first_state :][: layout.model.n_states]
+    unmeasured = np.minimum(np.abs(delta[: len(sigma)]), 1e-3 * size)
+    return np.where(np.isfinite(sigma), 1e-3 * sigma, unmeasured)
 
 
 @compilable
