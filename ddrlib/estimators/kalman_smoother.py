@@ -61,35 +61,45 @@ def _smooth(
 ) -> None:
     """Smooth a stretch in Bryson and Frazier's form, which needs no inverse of `P`."""
     r, N, M, final = later
-    H, used, start, filtered = system.H, belief.used, belief.start, []
-    for t in range(first, last):
-        filter_rows(system, belief, record, t, t + 1)
-        values, surprise = belief.estimate.copy(), used.surprise.copy()
-        HD, G = H[:0].copy(), H[:0].copy()
+    H, used, start, rows = system.H, belief.used, belief.start, last - first
+    values, variance = np.empty((rows, len(H))), np.empty((rows, len(H)))
+    surprise, s = np.empty((rows, len(H))), np.empty((rows, len(H)))
+    HP, gains = np.empty((rows, *H.shape)), np.empty((rows, *H.shape))
+    HD, G = np.empty((rows, *start.G.shape)), np.empty((rows, *start.G.shape))
+    with_start = 0  # how many of these rows depend on the unknown start
+    for k in range(rows):
+        filter_rows(system, belief, record, first + k, first + k + 1)
+        assign(values[k], belief.estimate)
+        assign(variance[k], variances(H, belief.P))
+        assign(HP[k], H @ belief.P)
+        assign(surprise[k], used.surprise)
+        assign(s[k], used.variance)
+        assign(gains[k], used.K)
         if start.pending[0]:  # take the start as the whole record has it
-            HD, G = H @ start.D, start.G.copy()
-            values, surprise = values + HD @ (final.delta - start.delta), surprise - G @ final.delta
-        readings = surprise, used.variance.copy(), used.K.copy(), G
-        filtered.append((values, variances(H, belief.P), H @ belief.P, HD, readings))
-    for t in range(last - 1, first - 1, -1):
-        values, variance, HP, HD, (surprise, s, gains, G) = filtered[t - first]
-        if len(HD):
-            HD = HD - HP @ M
-        report_row(system, record, t, values + HP @ r, variance - variances(HP, N), final, HD)
+            with_start = k + 1
+            assign(HD[k], H @ start.D)
+            assign(G[k], start.G)
+            assign(values[k], values[k] + HD[k] @ (final.delta - start.delta))
+            assign(surprise[k], surprise[k] - G[k] @ final.delta)
+
+    for k in range(rows - 1, -1, -1):
+        t, of_start = first + k, HD[k] - HP[k] @ M if k < with_start else H[:0]
+        smooth_variance = variance[k] - variances(HP[k], N)
+        report_row(system, record, t, values[k] + HP[k] @ r, smooth_variance, final, of_start)
         for j in range(len(H) - 1, -1, -1):
-            c, K = system.C[j], gains[j]
-            if s[j] > 0:
-                r = r + c * (surprise[j] / s[j] - K @ r)
-                if len(G):
-                    add_outer(M, 1.0, c, G[j] / s[j] - K @ M)
+            c, K = system.C[j], gains[k, j]
+            if s[k, j] > 0:
+                r = r + c * (surprise[k, j] / s[k, j] - K @ r)
+                if k < with_start:
+                    add_outer(M, 1.0, c, G[k, j] / s[k, j] - K @ M)
                 NK = N @ K
-                half = c * (1 / s[j] + K @ NK) / 2 - NK
+                half = c * (1 / s[k, j] + K @ NK) / 2 - NK
                 add_outer(N, 1.0, c, half)  # the two make c c' / s + (I - K c')' N (I - K c')
                 add_outer(N, 1.0, half, c)
         if t > 0:
             A_back = system.A[interval(system.edges, record.t, t)].T.copy()
             r, N = A_back @ r, predict_covariance(N, A_back, np.zeros(N.shape))
-            if len(G):
+            if k < with_start:
                 assign(M, A_back @ M)
     assign(later.r, r)
     assign(later.N, N)

@@ -98,7 +98,7 @@ def misfit_words(table: pd.DataFrame, record: Record, variables: Sequence[str]) 
     # Without bands, a residual is counted in whole sigmas, and so is small by rights.
     banded = [not np.isnan(record.sd[:, variables.index(name)]).all() for name in table.index]
     unlikely = 1 - table["p_value"] < LEVEL / len(table)
-    quiet = table[unlikely & (table["ratio"] < TOO_NARROW) & banded]
+    quiet = table[unlikely & (table["ratio"] < TOO_NARROW) & np.array(banded)]
     if len(quiet):
         return [
             f"The readings of {', '.join(quiet.index[:NAMED])} scatter only "

@@ -260,7 +260,7 @@ def _predict_excess(ddr: Settings, excess: Array, past: Array) -> None:
     steps = 1e-3 * np.sqrt(scale + np.diag(excess))
     A = np.nan_to_num(transition(ddr.model, ddr.history.terms, past, steps))
     assign(excess, A @ excess @ A.T)
-    if not ((np.diag(excess) > 1e-6 * scale) & (scale > 0)).any():
+    if not ((np.diag(excess) > 1e-9 * scale) & (scale > 0)).any():
         excess.fill(0.0)
 
 
