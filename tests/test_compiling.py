@@ -138,13 +138,6 @@ def test_a_compiled_function_follows_the_variables_that_it_reads():
         assert plant.simulate(table)["h"].iloc[-1] == pytest.approx(expected)
 
 
-def test_a_function_that_compiling_would_change_stays_python():
-    n = 10
-    with pytest.warns(UserWarning, match="without changing its values"):
-        h = final(ddr.OdeModel(lambda x, u, p: -x[0] * n**-1, ["h"], ["q"]))
-    assert h == pytest.approx(2 * np.exp(-2.9))
-
-
 def test_an_uncompiled_job_survives_an_overflow_as_a_compiled_one_does(monkeypatch):
     monkeypatch.setattr(Job, "_pays", lambda self, ahead: False)
     switch = ddr.OdeModel(lambda x, u, p: -1 / (1 + math.exp(800 * (x[0] - 0.5))), ["h"], ["q"])

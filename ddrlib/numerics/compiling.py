@@ -22,6 +22,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 LOADING_TIME = 0.5  # s, to import numba and to read a compiled kernel from the disk
 BLOCK = 20_000  # rows between chances for Ctrl-C to be heard
+DRY_ROWS = 200  # the most that a dry run does
 
 
 @dataclass
@@ -37,6 +38,8 @@ class Account:
 COMPILABLE: set[Callable[..., Any]] = set()
 ACCOUNTS: dict[Callable[..., Any], Account] = {}
 _at_once = contextvars.ContextVar("compile at once", default=False)
+# During a dry run: each call of a model's function so far, with its arguments.
+dry_calls: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("calls", default=None)
 
 
 def compilable(function: F) -> F:
@@ -79,6 +82,7 @@ class Job:
         self.plain_rows = 0  # how many rows the last `fill` did before it turned to compiled code
         self._compiled: Callable[..., Any] | None = None
         self._fingerprints: dict[Any, Any] = {}  # of the user's functions, when they were compiled
+        self._on_trial = False  # one of them has yet to be compared with Python
 
     def __getstate__(self) -> dict[str, Any]:
         # Machine code means nothing in another process.
@@ -121,7 +125,8 @@ class Job:
             else:
                 # The first rows say little about the pace.
                 pace = (time.perf_counter() - started) / first if first >= 4 else 0.0
-                self._compile_if_it_pays((*arguments, first, rows), ahead=pace * (rows - first))
+                next_rows = (*arguments, first, min(first + DRY_ROWS, rows))
+                self._compile_if_it_pays(next_rows, ahead=pace * (rows - first))
                 compiled = self._compiled
                 timing = self.can_compile and not compiled
                 last = min(first + (1 + first // 2 if timing else BLOCK), rows)
@@ -137,10 +142,10 @@ class Job:
     def _compile_if_it_pays(self, arguments: tuple[Any, ...], ahead: float) -> None:
         if any(f.fingerprint() != old for f, old in self._fingerprints.items()):
             self._compiled, self._fingerprints = None, {}
-        if self._compiled is None and self.can_compile and self._pays(ahead):
+        if (self._compiled is None or self._on_trial) and self.can_compile and self._pays(ahead):
             from ddrlib.numerics import jit  # numba is slow to import
 
-            self._compiled, self._fingerprints = jit.compile_job(self, arguments)
+            self._compiled, self._fingerprints, self._on_trial = jit.compile_job(self, arguments)
             self.can_compile = self._compiled is not None
 
     def _pays(self, ahead: float) -> bool:
@@ -178,7 +183,11 @@ class Subjob(NamedTuple):
 
 def perform(subjob: Subjob, *arguments: Any) -> None:
     """Call a subjob from a kernel."""
-    subjob.job(*arguments)
+    job = subjob.job
+    if dry_calls.get() is None:
+        job(*arguments)
+    else:
+        job.function(job.settings, *arguments)
 
 
 def is_asked_for() -> bool:

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from numbers import Number
-from types import FunctionType
+from types import CodeType, ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ddrlib.checks import Array
-from ddrlib.numerics.compiling import is_forbidden
+from ddrlib.numerics.compiling import Job, dry_calls, is_forbidden
 
 ModelFunction: TypeAlias = Callable[[Array, Array, Array], Any]
+Point: TypeAlias = tuple[Array, Array, Array]  # x, u and p
+
+DRY_CALLS = 500  # of a model's functions, after which a dry run ends
 
 
 class Function:
@@ -26,7 +31,7 @@ class Function:
     def __init__(
         self,
         function: ModelFunction,
-        example: tuple[Array, Array, Array],
+        example: Point,
         size: int | None,
         what: str,
     ) -> None:
@@ -52,6 +57,11 @@ class Function:
 
     def __call__(self, x: Array, u: Array, p: Array) -> Array:
         """Return the values that the compiled function would, which are NaN where it fails."""
+        calls = dry_calls.get()
+        if calls is not None:
+            if len(calls) == DRY_CALLS:
+                raise RuntimeError("the dry run has seen enough")
+            calls.append((self, (x.copy(), u.copy(), p.copy())))
         values = self.in_python(x, u, p)
         if values is None and not is_forbidden():
             # Where Python raises, compiled code goes on with infinity or NaN, and may recover.
@@ -69,23 +79,34 @@ class Function:
                 return None
             raise
 
-    def fingerprint(self) -> list[str | bytes]:
-        """Return something that changes with the outside variables, which compiling would fix."""
+    def outside_values(self) -> list[Any]:
+        """Return what the function may read besides its arguments, which compiling would fix."""
         function: Any = self.function
-        outside = [function.__globals__.get(name) for name in function.__code__.co_names]
-        outside += [cell.cell_contents for cell in function.__closure__ or ()]
-        with np.errstate(all="ignore"):
-            outside.append(self.in_python(*self.example))
-        return [
-            value.tobytes() if isinstance(value, np.ndarray) else repr(value)
-            for value in outside
-            if isinstance(value, np.ndarray | Number | tuple | str | FunctionType)
-        ]
+        names = list(_names_in(function.__code__))
+        values = [function.__globals__[name] for name in names if name in function.__globals__]
+        values += [cell.cell_contents for cell in function.__closure__ or ()]
+        values += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+        modules = []
+        for value in values:  # the list grows, so that a.b.c is reached too
+            if isinstance(value, ModuleType) and value not in modules:
+                modules.append(value)
+                attributes = vars(value)
+                values.extend([attributes[name] for name in names if name in attributes])
+        return values
+
+    def fingerprint(self) -> list[Any]:
+        """Return something that changes with the outside values."""
+        try:
+            with np.errstate(all="ignore"):
+                at_example = self.in_python(*self.example)
+        except Exception:  # the example need not suit the new outside values
+            at_example = None
+        return [_snapshot(value) for value in [*self.outside_values(), at_example]]
 
     def _checked(self, returned: Any) -> Array:
         if returned is None:
             raise ValueError(f"{self.what} returns nothing")
-        values = np.asarray(returned, dtype=float).ravel()
+        values = np.array(returned, dtype=float).ravel()  # a copy: the function may reuse its array
         if len(values) != self.size:
             raise ValueError(
                 f"{self.what} must return {self.size} values, but returns {len(values)}"
@@ -105,6 +126,38 @@ def call_rows(f: Function, X: Array, U: Array, P: Array, out: Array, rows: int) 
     """
     for m in range(rows):
         out[m, : f.size] = f(X[m], U[m if len(U) > 1 else 0], P[m if len(P) > 1 else 0])
+
+
+def dry_run(job: Job, arguments: tuple[Any, ...]) -> list[tuple[Function, Point]]:
+    """Start a job in Python, on copies, and return its first calls of a model's functions."""
+    calls: list[tuple[Function, Point]] = []
+    token = dry_calls.set(calls)
+    try:
+        # An error of the model's own will come again in the real run.
+        with np.errstate(all="ignore"), contextlib.suppress(Exception):
+            job.function(job.settings, *copy.deepcopy(arguments))
+    finally:
+        dry_calls.reset(token)
+    return calls
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    """Yield the names of the globals and attributes in a function, and in those inside it."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)
+
+
+def _snapshot(value: Any) -> Any:
+    """Return what is equal for two values only if compiled code could not tell them apart."""
+    if isinstance(value, np.ndarray):
+        return value.shape, value.tobytes()
+    if isinstance(value, tuple):
+        return [_snapshot(part) for part in value]
+    if isinstance(value, Number | np.generic | str):
+        return repr(value)  # as NaN is not equal to itself
+    return value if callable(value) else type(value)
 
 
 def _outside_domain(error: Exception) -> bool:

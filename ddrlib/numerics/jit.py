@@ -12,6 +12,7 @@ import logging
 import re
 import sys
 import threading
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
@@ -24,54 +25,82 @@ from numba.extending import intrinsic, overload, register_jitable
 
 from ddrlib.checks import Array
 from ddrlib.numerics.compiling import ACCOUNTS, COMPILABLE, Job, Subjob, is_asked_for, perform
-from ddrlib.numerics.functions import Function
+from ddrlib.numerics.functions import Function, dry_run
 from ddrlib.numerics.jit_functions import (
     EACH_ROW,
     OPTIONS,
+    UsersCode,
     call_address,
-    call_once,
-    compile_users,
     for_each_row,
+    run_and_raise,
 )
 from ddrlib.numerics.jit_speed import KernelCompiler
 
 # "contract" lets the processor multiply and add in one step, which only rounds less.
 KERNEL_OPTIONS = {"pipeline_class": KernelCompiler, "fastmath": {"contract"}, **OPTIONS}
 
+DRY_RUNS = 5  # for a function and a kernel; a stream's first samples may not call the function
+
 _lock = threading.RLock()
 _registered: set[Callable[..., Any]] = set()
 _kernels: dict[tuple[Any, str], Any] = {}
-_functions: dict[Any, Any] = {}  # the package's own by themselves, and users' by their tokens
-_fingerprints: dict[Any, Any] = {}
-_outdated: list[Any] = []  # kept, as a running kernel may hold their addresses
+_ours: dict[Callable[..., Any], Any] = {}
+_users: dict[Any, UsersCode] = {}  # by the function's token
+_dry_runs: Counter[Any] = Counter()  # by the user's code and the kernel
+_outdated: list[UsersCode] = []  # kept, as a running kernel may hold their addresses
 
 
 class NotCompilableError(Exception):
     """A job's settings hold something that only Python can call."""
 
 
-def compile_job(job: Job, arguments: tuple[Any, ...]) -> tuple[Any, dict[Function, Any]]:
+def compile_job(job: Job, arguments: tuple[Any, ...]) -> tuple[Any, dict[Function, Any], bool]:
     """Compile a job for arguments like these.
 
-    Returns it, or None if that cannot be done, and the fingerprints of the user's functions in it.
+    Returns it, or None if that cannot be done; the fingerprints of the user's functions in it; and
+    whether to ask again with the next arguments, as these led to no call of one of the functions.
     """
     with _lock:
         for function in COMPILABLE - _registered:
             register_jitable(no_cfunc_wrapper=True, **KERNEL_OPTIONS)(function)
             _registered.add(function)
-        used: dict[Function, Any] = {}
+        used: dict[Function, UsersCode] = {}
         try:
             settings = _for_numba(job.settings, used)
+            _compare_with_python(job, arguments, used)
         except NotCompilableError:
-            return None, {}
-        return functools.partial(_kernel(job.function, (settings, *arguments)), settings), used
+            return None, {}, False
+        compiled = functools.partial(_kernel(job.function, (settings, *arguments)), settings)
+        if used:
+            compiled = functools.partial(run_and_raise, compiled)
+        fingerprints = {f: code.fingerprint for f, code in used.items()}
+        return compiled, fingerprints, any(_on_trial(code, job) for code in used.values())
+
+
+def _compare_with_python(
+    job: Job, arguments: tuple[Any, ...], used: dict[Function, UsersCode]
+) -> None:
+    """Compare each new function with its Python self, at the points where the job will call it."""
+    on_trial = [code for code in used.values() if _on_trial(code, job)]
+    calls = dry_run(job, arguments) if on_trial else []
+    for code in on_trial:
+        _dry_runs[code, job.function] += 1
+        code.compare([point for f, point in calls if f.token == code.f.token])
+        if not code.usable:
+            raise NotCompilableError
+
+
+def _on_trial(code: UsersCode, job: Job) -> bool:
+    return not code.compared and _dry_runs[code, job.function] < DRY_RUNS
 
 
 def evaluate(f: Function, x: Array, u: Array, p: Array) -> Array | None:
     """Return the values of a user's function once compiled, or None if it cannot be."""
+    if f.function in COMPILABLE:
+        return None
     with _lock:
-        code = None if f.function in COMPILABLE else _users_code(f)
-    return None if code is None else call_once(code, (x, u, p), f.size)
+        code = _users_code(f)
+    return code(x, u, p) if code.usable else None
 
 
 def is_on_disk(function: Callable[..., Any]) -> bool:
@@ -80,7 +109,7 @@ def is_on_disk(function: Callable[..., Any]) -> bool:
     return folder is not None and any(Path(folder).glob(f"*.{_cache_name(function)}*"))
 
 
-def _for_numba(setting: Any, used: dict[Function, Any]) -> Any:
+def _for_numba(setting: Any, used: dict[Function, UsersCode]) -> Any:
     """Return a job's settings with addresses in place of functions, and with plain arrays."""
     if isinstance(setting, Function):
         return _address(setting, used)
@@ -170,28 +199,26 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
-def _address(f: Function, used: dict[Function, Any]) -> int:
+def _address(f: Function, used: dict[Function, UsersCode]) -> int:
     """Compile a model's function, and return where its machine code starts."""
     if f.function in COMPILABLE:
-        if f.function not in _functions:
-            _functions[f.function] = _compile_ours(f.function)
-        return int(_functions[f.function].address)
-    code = _users_code(f)
-    if code is None:
+        if f.function not in _ours:
+            _ours[f.function] = _compile_ours(f.function)
+        return int(_ours[f.function].address)
+    used[f] = _users_code(f)
+    if not used[f].usable:
         raise NotCompilableError
-    used[f] = _fingerprints[f.token]
-    return int(code.address)
+    return used[f].address
 
 
-def _users_code(f: Function) -> Any:
+def _users_code(f: Function) -> UsersCode:
     """Compile a user's function, and again whenever an outside variable that it reads changes."""
-    if _functions.get(f.token) and _fingerprints[f.token] != f.fingerprint():
-        _outdated.append(_functions.pop(f.token))
-    if f.token not in _functions:
-        _functions[f.token] = compile_users(f)
-        if _functions[f.token]:
-            _fingerprints[f.token] = f.fingerprint()
-    return _functions[f.token]
+    code = _users.get(f.token)
+    if code and code.usable and code.fingerprint != f.fingerprint():
+        _outdated.append(_users.pop(f.token))
+    if f.token not in _users:
+        _users[f.token] = UsersCode(f)
+    return _users[f.token]
 
 
 def _compile_ours(function: Callable[..., Any]) -> Any:

@@ -1,9 +1,15 @@
-"""Compiling a model's function, so that a compiled kernel can call it through its address."""
+"""Compiling a model's function, so that a compiled kernel can call it through its address.
+
+A user's function must give compiled what it gives in Python. It works on copies of its arguments,
+it leaves to Python each call in which it raises, and it is compared with Python before it is used.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import ctypes
+import dis
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,68 +18,177 @@ import llvmlite.ir
 import numba
 import numpy as np
 from numba import literal_unroll, types
+from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 from ddrlib.checks import Array
-from ddrlib.numerics.functions import Function, call, call_rows
-from ddrlib.numerics.jit_speed import FunctionCompiler
+from ddrlib.numerics.functions import Function, Point, call, call_rows
+from ddrlib.numerics.jit_speed import FunctionCompiler, IntegerPowerCompiler
 
 OPTIONS = {"error_model": "numpy"}  # so that dividing by zero gives infinity, as in NumPy
 MATRIX = (types.CPointer(types.float64), types.intp, types.intp)  # its data, rows and columns
 EACH_ROW = types.void(types.intp, *MATRIX, *MATRIX, *MATRIX, *MATRIX)  # rows, X, U, P, out
+POINTER = ctypes.POINTER(ctypes.c_double)
+ONE_ROW = ctypes.CFUNCTYPE(None, POINTER, POINTER, POINTER, POINTER)  # x, u, p, out
+ON_STACK = 1000  # the most numbers in an argument that is copied there
+POINTS = 8  # of a dry run, at which a function is compared
+
+_raised = threading.local()  # its `error` waits there, as none can pass through a compiled kernel
 
 
-def compile_users(f: Function) -> Any:
-    """Return a user's function as machine code for `EACH_ROW`. If that fails, warn: it is None."""
+class UsersCode:
+    """A user's function as machine code for `EACH_ROW`. Where it is not `usable`, it has warned."""
+
+    def __init__(self, f: Function) -> None:
+        self.f, self.usable, self.compared = f, True, False
+        try:
+            self._code = _compile(f)
+        except Exception:  # numba raises many kinds of error for code that it cannot compile
+            self._give_up("(it takes numbers and arrays only, and a helper needs @numba.njit)")
+            return
+        self.address = int(self._code.address)
+        # Compiled, it would draw from numba's own generator, which no seed of the user's reaches.
+        if any(map(_is_random, f.outside_values())):
+            self._give_up("without changing its random numbers")
+        elif any(step.opname == "PUSH_EXC_INFO" for step in dis.get_instructions(f.function)):
+            self._give_up("without changing what its `try` catches")
+        else:
+            self.fingerprint = f.fingerprint()
+
+    def __call__(self, x: Array, u: Array, p: Array) -> Array:
+        """Call the machine code from Python."""
+        arrays = [np.array(x, float), np.array(u, float), np.array(p, float), np.empty(self.f.size)]
+        matrices = [part for a in arrays for part in (a.ctypes.data_as(POINTER), 1, len(a))]
+        run_and_raise(self._code.ctypes, 1, *matrices)
+        return arrays[-1]
+
+    def compare(self, points: list[Point]) -> None:
+        """Give up if Python has other values at some of these points, or near them."""
+        if not points:
+            return
+        rng = np.random.default_rng(0)
+        points = [points[i] for i in np.unique(np.linspace(0, len(points) - 1, POINTS, dtype=int))]
+        points += [_nudged(point, 1e-3, rng) for point in points]
+        self.compared = True
+        with np.errstate(all="ignore"):
+            if not all(self._agrees_at(point, rng) for point in points):
+                self._give_up("without changing its values")
+
+    def _agrees_at(self, point: Point, rng: np.random.Generator) -> bool:
+        try:
+            found = self(*point)
+        except Exception:  # Python's own error, so the two agree
+            return True
+        try:
+            expected = self.f.in_python(*point)
+        except Exception:
+            return False
+        if expected is None:
+            return True
+        # A balance near zero is little but rounding. How much is rounding, in each value's own
+        # unit, shows in how it moves with the last digits of the arguments.
+        rounding = np.zeros(self.f.size)
+        for _ in range(4):
+            with contextlib.suppress(Exception):  # it may refuse the point
+                nearby = self.f.in_python(*_nudged(point, 1e-10, rng))
+                if nearby is not None:
+                    moved = np.nan_to_num(np.abs(nearby - expected), posinf=0.0)
+                    rounding = np.maximum(rounding, moved)
+        return bool(np.isclose(found, expected, rtol=1e-6, atol=rounding, equal_nan=True).all())
+
+    def _give_up(self, trouble: str) -> None:
+        self.usable = False
+        warnings.warn(
+            f"numba cannot compile {self.f.what} {trouble}, so it runs as plain Python: "
+            "the results are the same, but they come more slowly",
+            stacklevel=2,
+        )
+
+
+def run_and_raise(compiled: Callable[..., Any], *arguments: Any) -> Any:
+    """Call compiled code, and then raise the first error that a user's function met in it."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", numba.NumbaWarning)
-            code = numba.cfunc(EACH_ROW, **OPTIONS)(
-                for_each_row(_protected(f.function), (*map(len, f.example), f.size))
-            )
-        if _agrees_with_python(f, code):
-            return code
-        trouble = "without changing its values (by an integer to a negative power, perhaps)"
-    except Exception:  # numba raises many kinds of error for code that it cannot compile
-        trouble = "(it takes numbers and arrays only, and a helper needs @numba.njit)"
-    warnings.warn(
-        f"numba cannot compile {f.what} {trouble}, so it runs as plain Python: "
-        "the results are the same, but they come more slowly",
-        stacklevel=2,
-    )
-    return None
+        return compiled(*arguments)
+    finally:
+        error = vars(_raised).pop("error", None)
+        if error is not None:
+            raise error
 
 
-def _protected(function: Callable[..., Any]) -> Any:
-    """Compile a function so that it cannot change its caller's arrays."""
-    options = {"boundscheck": True, "forceinline": True, **OPTIONS}
-    with contextlib.suppress(Exception):  # the quick way, which fails if it writes to them
-        read_only = types.Array(types.float64, 1, "C", readonly=True)
-        return numba.njit((read_only,) * 3, pipeline_class=FunctionCompiler, **options)(function)
-    writing = numba.njit(**options)(function)
-    return numba.njit(lambda x, u, p: writing(x.copy(), u.copy(), p.copy()))
+def _nudged(point: Point, share: float, rng: np.random.Generator) -> Point:
+    """Move each number by up to this share of itself."""
+    x, u, p = (values * (1 + share * rng.uniform(-1, 1, len(values))) for values in point)
+    return x, u, p
 
 
-def _agrees_with_python(f: Function, code: Any) -> bool:
-    """Compare the two near the example. Right on it, a residual may be nothing but rounding."""
-    x, u, p = f.example
-    for factor in (0.93, 1.07):
-        arguments = x * factor ** np.linspace(1, 2, len(x)) + 0.01, u / factor + 0.02, p
-        with np.errstate(all="ignore"), contextlib.suppress(Exception):  # it may refuse the point
-            expected = f.in_python(*arguments)
-            if expected is not None and np.isfinite(expected).all():
-                found = call_once(code, arguments, f.size)
-                if not np.allclose(found, expected, 1e-6, 1e-12 * np.abs(expected).max()):
-                    return False
-    return True
+def _is_random(value: Any) -> bool:
+    """Return whether this is a function of ``random`` or of ``numpy.random``."""
+    source = getattr(value, "__self__", value)  # most are methods of a hidden generator
+    return callable(value) and type(source).__module__.startswith(("random", "numpy.random"))
 
 
-def call_once(code: Any, arguments: tuple[Array, Array, Array], size: int) -> Array:
-    """Call a compiled function from Python."""
-    arrays = [*(np.array(argument, float) for argument in arguments), np.empty(size)]
-    pointer = ctypes.POINTER(ctypes.c_double)
-    code.ctypes(1, *(part for a in arrays for part in (a.ctypes.data_as(pointer), 1, len(a))))
-    return arrays[-1]
+def _compile(f: Function) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", numba.NumbaWarning)
+        try:
+            return _compile_by(FunctionCompiler, f)
+        except numba.TypingError:  # perhaps a power of integers serves as an index or a size
+            return _compile_by(IntegerPowerCompiler, f)
+
+
+def _compile_by(compiler: Any, f: Function) -> Any:
+    inline = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **OPTIONS}
+    function = numba.njit(pipeline_class=compiler, boundscheck=True, **inline)(f.function)
+    nx, nu, n_p = map(len, f.example)
+    in_python = _python_for_one_row(f)
+
+    @numba.njit(**inline)
+    def one_row(x: Any, u: Any, p: Any, out: Any) -> None:
+        try:
+            done = _store(out, function(_copy(x, nx), _copy(u, nu), _copy(p, n_p)))
+        except Exception:
+            done = False
+        if not done:
+            in_python(x.ctypes, u.ctypes, p.ctypes, out.ctypes)
+
+    return numba.cfunc(EACH_ROW, **OPTIONS)(for_each_row(one_row, (nx, nu, n_p, f.size)))
+
+
+def _python_for_one_row(f: Function) -> Any:
+    """Return the uncompiled function as one that machine code can call. `out` starts as NaN."""
+
+    def one_row(x: Any, u: Any, p: Any, out: Any) -> None:
+        if hasattr(_raised, "error"):
+            return
+        try:
+            nx, nu, n_p = map(len, f.example)
+            with np.errstate(all="ignore"):
+                values = f.in_python(np.array(x[:nx]), np.array(u[:nu]), np.array(p[:n_p]))
+            if values is not None:
+                for i, value in enumerate(values):
+                    out[i] = value
+        except BaseException as error:  # Ctrl-C too, which would be lost
+            _raised.error = error
+
+    return ONE_ROW(one_row)
+
+
+@intrinsic(prefer_literal=True)
+def _copy(_context: Any, vector: Any, length: Any) -> Any:
+    """Copy a vector to the stack. Where nothing writes to the copy, the optimizer drops it."""
+    if not isinstance(length, types.IntegerLiteral):
+        return None
+    n = length.literal_value
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        if n > ON_STACK:
+            return context.compile_internal(builder, lambda a: a.copy(), vector(vector), values[:1])
+        array = context.make_array(vector)(context, builder, values[0])
+        space = cgutils.alloca_once(builder, array.data.type.pointee, size=n)
+        cgutils.memcpy(builder, space, array.data, context.get_constant(types.intp, n))
+        return context.data_model_manager[vector].set(builder, values[0], space, "data")
+
+    return vector(vector, length), generate
 
 
 def for_each_row(
@@ -81,9 +196,11 @@ def for_each_row(
 ) -> Callable[..., None]:
     """Return what `call_rows` does, as a function of the numbers and pointers in `EACH_ROW`.
 
-    The `sizes` of x, u, p and the values, where known beforehand, spare the checks of each index.
+    A user's function comes as ``function(x, u, p, out)``, with the `sizes` of those four, which
+    spare the checks of each index.
     """
     nx, nu, n_p, size = sizes
+    is_users = any(sizes)
 
     def each_row(
         rows: int,
@@ -95,34 +212,43 @@ def for_each_row(
         X, U = numba.carray(x, (x_rows, nx or x_size)), numba.carray(u, (u_rows, nu or u_size))
         P, out = numba.carray(p, (p_rows, n_p or p_size)), numba.carray(y, (y_rows, y_size))
         for m in range(rows):
-            for i in range(size or y_size):
+            for i in range(size if is_users else y_size):
                 out[m, i] = np.nan  # what the kernel sees if the function raises
         for m in range(rows):
-            values = function(X[m], U[m if u_rows > 1 else 0], P[m if p_rows > 1 else 0])
-            _store(out[m, : size or y_size], values)
+            x_m, u_m, p_m = X[m], U[m if u_rows > 1 else 0], P[m if p_rows > 1 else 0]
+            if is_users:
+                function(x_m, u_m, p_m, out[m, :size])
+            else:
+                _store(out[m], function(x_m, u_m, p_m))
 
     return each_row
 
 
-def _store(out: Any, values: Any) -> None:
-    """Copy a number, a tuple, a list or an array into `out`."""
+def _store(out: Any, values: Any) -> Any:
+    """Copy a number, a tuple, a list or an array into `out`, and return whether it fits."""
 
 
 @overload(_store, strict=False, jit_options={"forceinline": True})
 def _compiled_store(out: Any, values: Any) -> Any:
-    def from_number(out: Any, values: Any) -> None:
+    def from_number(out: Any, values: Any) -> bool:
         out[0] = values
+        return len(out) == 1
 
-    def from_mixed_tuple(out: Any, values: Any) -> None:
+    def from_mixed_tuple(out: Any, values: Any) -> bool:
+        if len(values) > len(out):
+            return False
         i = 0
         for value in literal_unroll(values):
             out[i] = value
-            i += 1  # noqa: SIM113 (numba cannot enumerate an unrolled tuple)
+            i += 1
+        return i == len(out)
 
-    def from_sequence(out: Any, values: Any) -> None:
-        if len(values) == len(out):
-            for i in range(len(out)):
-                out[i] = values[i]
+    def from_sequence(out: Any, values: Any) -> bool:
+        if len(values) != len(out):
+            return False
+        for i in range(len(out)):
+            out[i] = values[i]
+        return True
 
     if isinstance(values, types.Number):
         return from_number

@@ -1,20 +1,35 @@
-"""Three rewrites at compile time, which let the source be plain and the machine code quick.
+"""Rewrites at compile time.
 
-None changes what a function computes. `make bench` shows what they are worth.
+The first three let the source be plain and the machine code quick. None changes what a function
+computes, and `make bench` shows what they are worth.
+
+The others keep a user's function to Python's rules, where numba has its own. Most make it raise,
+which leaves that one call to Python.
 """
 
 from __future__ import annotations
 
+import functools
 import operator
+import uuid
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core import compiler, compiler_machinery, ir, untyped_passes
-from numba.extending import intrinsic, overload
+from numba.core import (
+    analysis,
+    compiler,
+    compiler_machinery,
+    ir,
+    ir_utils,
+    typed_passes,
+    untyped_passes,
+)
+from numba.extending import intrinsic, overload, register_jitable
 
 FOR_BLAS = 500  # multiplications in a product of two matrices
+LARGEST_INTEGER = 9e18  # just inside 64 bits
 
 
 def _use_product(state: Any) -> None:
@@ -134,8 +149,102 @@ def _return_tuples(state: Any) -> None:
             del block.body[-3]
 
 
-def _compiler_with(*rewrites: Callable[[Any], None]) -> Any:
-    """Return numba's usual compiler, with a first pass that makes these rewrites."""
+def _check_assigned(state: Any) -> None:
+    """Raise where a variable is read before it has a value. numba would read it as zero."""
+    blocks = state.func_ir.blocks
+    entry = blocks[min(blocks)]
+    for name in sorted(_perhaps_unassigned(blocks)):
+        assigned = entry.scope.redefine("assigned", entry.loc)
+        for block in blocks.values():
+            body = []
+            for step in block.body:
+                at = step.loc
+                mentions = [variable.name for variable in step.list_vars()].count(name)
+                writes = isinstance(step, ir.Assign) and step.target.name == name
+                if mentions > writes:
+                    require, nothing = (block.scope.make_temp(at) for _ in range(2))
+                    body.append(ir.Assign(ir.Global("require", _require, at), require, at))
+                    body.append(ir.Assign(ir.Expr.call(require, [assigned], (), at), nothing, at))
+                if writes:
+                    body.append(ir.Assign(ir.Const(True, at), assigned, at))
+                body.append(step)
+            block.body = body
+        entry.prepend(ir.Assign(ir.Const(False, entry.loc), assigned, entry.loc))
+
+
+def _perhaps_unassigned(blocks: dict[int, Any]) -> set[str]:
+    """Return the variables that some path through a function reads before it assigns them."""
+    uses = analysis.compute_use_defs(blocks)
+    needed = {label: set(uses.usemap[label]) for label in blocks}  # on entering each block
+    for _ in blocks:  # no path need be longer
+        for label, block in blocks.items():
+            for following in block.terminator.get_targets():
+                needed[label] |= needed[following] - uses.defmap[label]
+    return needed[min(blocks)]
+
+
+@register_jitable
+def _require(condition: bool) -> None:
+    if not condition:
+        raise ValueError("this call is for Python")
+
+
+@register_jitable
+def _float_power(a: Any, b: Any) -> Any:
+    return (1.0 * a) ** (1.0 * b)
+
+
+@register_jitable
+def _integer_power(a: Any, b: Any) -> Any:
+    _require(b >= 0 and abs(_float_power(a, b)) < LARGEST_INTEGER)
+    return a**b
+
+
+@register_jitable
+def _integer_product(a: Any, b: Any) -> Any:
+    _require(abs(1.0 * a * b) < LARGEST_INTEGER)
+    return a * b
+
+
+@register_jitable
+def _boolean_sum(a: Any, b: Any) -> Any:
+    _require(not (a and b))  # True + True is 2 in Python, but True in NumPy
+    return a + b
+
+
+def _mend_integers(power: Callable[..., Any], state: Any) -> None:
+    """Replace the operators by which numba makes ``10**-7`` zero, and lets large products wrap."""
+    kinds = typed_passes.type_inference_stage(
+        state.typingctx, state.targetctx, state.func_ir, state.args, None, raise_errors=False
+    ).typemap
+    replacements = {
+        operator.pow: (types.Integer, power),
+        operator.mul: (types.Integer, _integer_product),
+        operator.add: (types.Boolean, _boolean_sum),
+    }
+    for block in state.func_ir.blocks.values():
+        for step in block.find_insts(ir.Assign):
+            old = step.value
+            if not isinstance(old, ir.Expr):
+                continue
+            if old.op == "binop":
+                operation, operands = old.fn, [old.lhs, old.rhs]
+            elif old.op == "inplace_binop":
+                operation, operands = old.immutable_fn, [old.lhs, old.rhs]
+            elif old.op == "call" and getattr(kinds.get(old.func.name), "typing_key", None) is pow:
+                operation, operands = operator.pow, old.args
+            else:
+                continue
+            if operation in replacements and len(operands) == 2:
+                kind, replacement = replacements[operation]
+                if all(isinstance(kinds.get(operand.name), kind) for operand in operands):
+                    step.value = ir.Expr.binop(operation, *operands, old.loc)
+                    step.value.fn = replacement
+
+
+def _as_pass(*rewrites: Callable[[Any], None]) -> Any:
+    """Return a pass of numba's compiler that makes these rewrites."""
+    label = f"ddrlib_{uuid.uuid4().hex}"  # numba wants a name of its own for each
 
     @compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)
     class Rewrite(compiler_machinery.FunctionPass):  # type: ignore[misc]
@@ -144,23 +253,44 @@ def _compiler_with(*rewrites: Callable[[Any], None]) -> Any:
 
         @classmethod
         def name(cls) -> str:
-            return f"ddrlib{rewrites[0].__name__}"
+            return label
 
         def run_pass(self, state: Any) -> bool:
             for rewrite in rewrites:
                 rewrite(state)
-            untyped_passes.IRProcessing().run_pass(state)
+            state.func_ir._definitions = ir_utils.build_definitions(state.func_ir.blocks)  # noqa: SLF001
             return True
+
+    return Rewrite
+
+
+def _compiler_with(*rewrites: Callable[[Any], None], last: Any = None) -> Any:
+    """Return numba's usual compiler, with these rewrites first, and `last` just before typing."""
+    first_pass = _as_pass(*rewrites, _reprocess)
+    last_pass = _as_pass(last) if last else None
 
     class Compiler(compiler.CompilerBase):  # type: ignore[misc]
         def define_pipelines(self) -> list[Any]:
             passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-            passes.add_pass_after(Rewrite, untyped_passes.IRProcessing)
+            passes.add_pass_after(first_pass, untyped_passes.IRProcessing)
+            if last_pass:
+                order = [step for step, _ in passes.passes]
+                before_typing = order[order.index(typed_passes.NopythonTypeInference) - 1]
+                passes.add_pass_after(last_pass, before_typing)
             passes.finalize()
             return [passes]
 
     return Compiler
 
 
+def _reprocess(state: Any) -> None:
+    untyped_passes.IRProcessing().run_pass(state)
+
+
 KernelCompiler = _compiler_with(_use_product, _borrow_arguments)
-FunctionCompiler = _compiler_with(_return_tuples)
+FunctionCompiler = _compiler_with(
+    _return_tuples, _check_assigned, last=functools.partial(_mend_integers, _float_power)
+)
+IntegerPowerCompiler = _compiler_with(
+    _return_tuples, _check_assigned, last=functools.partial(_mend_integers, _integer_power)
+)
