@@ -59,14 +59,19 @@ def _test(squares: Array, level: float) -> Test:
     lengths = [SHORTEST * 4**k for k in range(12) if n > 2 * SHORTEST * 4**k]
     if whole.contradicted or not lengths:
         return whole
-    sums = np.r_[0.0, np.cumsum(squares)]
-    for length in reversed(lengths):
+    sums, failed = np.r_[0.0, np.cumsum(squares)], []
+    for length in lengths:
         first = int(np.argmax(sums[length:] - sums[:-length]))
         # The worst stretch was picked from many, which overlap.
         part = _stretch(squares, first, first + length, level / (2 * len(lengths) * n))
         if part.contradicted:
-            return part
-    return whole
+            failed.append(part)
+    return max(failed, key=_log_likelihood_ratio, default=whole)
+
+
+def _log_likelihood_ratio(test: Test) -> float:
+    """Return the evidence for a larger variance. Unlike the p-value, it does not underflow."""
+    return float(test.dof * (test.ratio**2 - 1 - 2 * np.log(test.ratio)) / 2)
 
 
 def _stretch(squares: Array, first: int, last: int, level: float) -> Test:

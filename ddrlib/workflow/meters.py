@@ -30,9 +30,9 @@ class Meter(NamedTuple):
             noise = noise_level(t, y if signal is None else signal)
             steps = np.diff(np.unique(y[np.isfinite(y)][:100_000]))
             # A meter that rounds to a fine step is no better than that step, however still it lies.
-            noise = max(
-                noise, steps.min() / 12**0.5 if len(steps) > 4 else 0, 1e-6 * (size(y) or 1)
-            )
+            rounding = steps.min() / 12**0.5 if len(steps) > 4 else 0.0
+            moves = size(y - np.nanmedian(y)) or size(y) or 1.0
+            noise = max(noise, rounding, 1e-6 * moves)
             return cls(noise, 0.0, noise, True)
         if isinstance(sigma, str):
             share, typical = float(sigma[:-1]) / 100, size(y) or 1.0

@@ -74,12 +74,19 @@ class _TankModel:
             [Drift(data[y], meters[y]).step_size() if y in meters else 0.0 for y in network.streams]
         )
         sizes = np.array([size(data[name].to_numpy()) for name in self._names])
+        first = np.array([_first_reading(data[name].to_numpy()) for name in self._names])
+        # A hold-up may have any offset, so only its movement tells how well it is known at first.
+        moves = sizes.copy()
+        for j, name in enumerate(network.holdups, start=nf):
+            moves[j] = size(data[name].to_numpy() - first[j])
         self._noise = np.array([meters[y].typical if y in meters else 0.0 for y in self._names])
-        self._noise = np.maximum(self._noise, 1e-6 * np.where(sizes == 0, 1.0, sizes))
+        self._noise = np.maximum(
+            self._noise, 1e-6 * np.where(moves > 0, moves, np.where(sizes > 0, sizes, 1.0))
+        )
         flow = (sizes + self._noise)[:nf][self._read].max(initial=0.0) or 1.0
         level = np.where(read[nf:], 10 * (sizes + self._noise)[nf:], 1e30)
         self._spread = np.r_[np.full(nf, 10 * flow), level]
-        first = data.iloc[:1000].bfill().iloc[0].fillna(0).to_numpy()
+        self._first_level_sd = np.where(read[nf:], 100 * (moves + self._noise)[nf:], 1e30)
         self.x0 = np.r_[
             known.solve(first[:nf]) if self._nodes.shape[0] else first[:nf],
             first[nf:],
@@ -132,7 +139,7 @@ class _TankModel:
         flows = np.maximum(np.abs(self.x0[:nf]), self._spread[:nf] / 30)
         error = np.where(self._closed, 0.05 * np.abs(G) @ flows, 0.0)
         P0 = linalg.block_diag(
-            self._balanced(self._spread[:nf]), np.diag(self._spread[nf:] ** 2), np.diag(error**2)
+            self._balanced(self._spread[:nf]), np.diag(self._first_level_sd**2), np.diag(error**2)
         )
         return timed_filter(
             self._names,
@@ -153,3 +160,7 @@ class _TankModel:
             return np.diag(sd**2.0)
         basis = sd[:, None] * linalg.null_space(self._nodes.toarray() * sd)
         return basis @ basis.T
+
+
+def _first_reading(y: Array) -> float:
+    return float(np.nan_to_num(y[np.isfinite(y).argmax()]))

@@ -122,7 +122,7 @@ def test_a_file_of_format_1_still_opens():
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format": 2}, "has format 2"), ({"0_weights": np.zeros(3)}, "weights do not fit")],
+    [({"format": 3}, "has format 3"), ({"0_weights": np.zeros(3)}, "weights do not fit")],
 )
 def test_a_newer_or_damaged_file_is_refused(recurrent, tmp_path, change, message):
     recurrent.save(tmp_path / "net.npz")

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 import ddrlib as ddr
-from ddrlib.estimators import kalman as our_kalman
+from ddrlib.estimators import kalman_smoother
 from tests.helpers import assert_step_equals_run, rms
 
 A = np.array([[0.9, 0.3, 0.0], [-0.1, 0.8, 0.1], [0.0, 0.0, 1.0]])
@@ -27,7 +27,7 @@ def data():
 @pytest.mark.parametrize("covariance", [V, V * np.eye(2)], ids=["correlated", "independent"])
 def test_filter_and_smoother_agree_with_filterpy(data, covariance, monkeypatch):
     peer = pytest.importorskip("filterpy.kalman").KalmanFilter(3, 2)
-    monkeypatch.setattr(our_kalman, "STRETCH", 37)
+    monkeypatch.setattr(kalman_smoother, "STRETCH", 37)
     peer.F, peer.B, peer.H, peer.R = A, B, C, covariance.to_numpy()
     peer.Q, peer.P = np.diag(np.square(list(S.values()))), 4 * np.eye(3)
     means, covariances, forced = [], [], [np.zeros((3, 1))]

@@ -29,7 +29,7 @@ def test_each_estimate_is_the_weighted_mean_of_prediction_and_reading():
     data.loc[50, "b"] = np.nan
     result = ddr.PredictorCorrector(MODEL, covariance=V, model_covariance=R).run(data)
     y_hat = pd.concat([part.predict(result.estimate) for part in MODEL], axis=1)
-    for k, weight in [(20, np.linalg.inv(V)), (50, np.diag([1.0, 0.0]))]:
+    for k, weight in [(40, np.linalg.inv(V)), (50, np.diag([1.0, 0.0]))]:
         P = np.linalg.inv(weight + np.linalg.inv(R))  # eq. 19
         x = P @ (weight @ data.loc[k, ["a", "b"]].fillna(0) + np.linalg.solve(R, y_hat.loc[k]))
         np.testing.assert_allclose(result.estimate.loc[k, ["a", "b"]], x)

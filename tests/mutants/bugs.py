@@ -57,9 +57,9 @@ BUGS = [
     ),
     Bug(
         "the Kalman filter reports its variance as its standard deviation",
-        "ddrlib/estimators/kalman.py",
-        old="values[j], variance[j], not",
-        new="values[j], variance[j] ** 2, not",
+        "ddrlib/estimators/kalman_filter.py",
+        old="variance[j] + added, not",
+        new="(variance[j] + added) ** 2, not",
         test=KALMAN,
         complaint="3.66 is now",
     ),
