@@ -180,7 +180,9 @@ def test_a_right_model_is_seldom_contradicted(name):
     results = [result for _, result in many_results(name)[:300]]
     assert np.mean([r.misfit["contradicted"].any() for r in results]) <= 0.01
     ratio = np.sqrt(np.mean([r.misfit["ratio"] ** 2 for r in results]))
-    assert (0.95 if CASES[name].has_bands else 0.3) < ratio < 1.05
+    standard_error = (2 * sum(r.misfit["dof"].max() for r in results)) ** -0.5
+    assert ratio < 1 + 4 * standard_error
+    assert ratio > (1 - 4 * standard_error if CASES[name].has_bands else 0.3)
 
 
 @every(lambda case: case.has_model)

@@ -61,7 +61,7 @@ def test_a_refused_sample_leaves_the_stream_as_it_was():
     for t, sample in TRUE.iterrows():
         latest = kalman.step(t, sample).latest
         for wrong in (t + 0.5, t + 1e9):
-            with pytest.raises(ValueError, match="evenly spaced|too many samples are absent"):
+            with pytest.raises(ValueError, match=r"evenly spaced|too many samples are absent"):
                 kalman.step(wrong, sample)
     assert latest == kalman.run(TRUE).latest
 
