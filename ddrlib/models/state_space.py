@@ -14,6 +14,7 @@ from ddrlib.models.autoregression import as_white, companion
 from ddrlib.models.linear_predictor import fixed_coefficients
 from ddrlib.models.predictor import Predictor, as_predictors, equation_of
 from ddrlib.models.transfer import TransferModel
+from ddrlib.numerics.linalg import zero_order_hold
 
 if TYPE_CHECKING:
     import control
@@ -48,16 +49,19 @@ def realise(model: Any, dt: float | None) -> Realisation:
     import control
 
     if isinstance(model, control.StateSpace):
-        if model.isctime(strict=True) and dt is None:
+        if not model.isctime(strict=True):
+            return _from_state_space(model, model.A, model.B)
+        if dt is None:
             raise ValueError("a continuous-time StateSpace needs the sampling interval dt")
-        return _from_state_space(model.sample(dt) if model.isctime(strict=True) else model)
+        return _from_state_space(model, *zero_order_hold(model.A, model.B, dt))
     raise TypeError(
         "the model must be a LinearPredictor or a list of them, a control.StateSpace or a "
         f"TransferModel, not {model!r}"
     )
 
 
-def _from_state_space(system: control.StateSpace) -> Realisation:
+def _from_state_space(system: control.StateSpace, A: Array, B: Array) -> Realisation:
+    """Take the names and outputs from `system`, and the sampled dynamics from `A` and `B`."""
     states, inputs = list(system.state_labels), list(system.input_labels)
     extra = [i for i, name in enumerate(system.output_labels) if name not in states]
     n, m = len(states), len(inputs)
@@ -71,8 +75,8 @@ def _from_state_space(system: control.StateSpace) -> Realisation:
         variables=[*states, *(system.output_labels[i] for i in extra)],
         inputs=inputs,
         terms=[(name, lag) for lag in (1, 0) for name in inputs],
-        A=system.A,
-        B=np.hstack([system.B, np.zeros((n, m))]),
+        A=A,
+        B=np.hstack([B, np.zeros((n, m))]),
         H=np.vstack([np.eye(n), system.C[extra]]),
         D=linalg.block_diag(np.zeros((n, m)), system.D[extra]),
         noisy=states,

@@ -14,6 +14,7 @@ from ddrlib.numerics.compiling import compilable
 from ddrlib.numerics.dead_time import COINCIDENT, held_states
 from ddrlib.numerics.functions import Function
 from ddrlib.numerics.integration import Dynamics
+from ddrlib.numerics.linalg import zero_order_hold
 
 if TYPE_CHECKING:  # python-control imports matplotlib, so it is imported where it is used
     import control
@@ -33,17 +34,16 @@ class Channel(NamedTuple):
     @classmethod
     def realise(cls, system: control.TransferFunction, delay: float) -> Channel:
         """Realise a transfer function, with its states scaled to about the size of its output."""
-        import control
-
-        if len(system.den[0][0]) == 1 or not np.any(system.num[0][0]):
-            gain = float(system.num[0][0][0] / system.den[0][0][0])
-            return cls(np.zeros((0, 0)), np.zeros(0), np.zeros(0), gain, delay)
-        ss = control.tf2ss(system, method="scipy")
-        # The transposed (observer) form has the output as its first state.
-        A, (scale, _) = scipy.linalg.matrix_balance(ss.A.T, permute=False, separate=True)
-        b, c = ss.C[0] / scale, ss.B[:, 0] * scale
-        size = np.abs(c).max()
-        return cls(A, b * size, c / size, float(ss.D[0, 0]), delay)
+        num, den = (part[0][0] / system.den[0][0][0] for part in (system.num, system.den))
+        n = len(den) - 1
+        if n == 0 or not np.any(num):
+            return cls(np.zeros((0, 0)), np.zeros(0), np.zeros(0), float(num[0]), delay)
+        # The observer form, whose first state is the output. SciPy's tf2ss drops tiny coefficients.
+        num = np.pad(num, (n + 1 - len(num), 0))
+        A, b = scipy.linalg.companion(den).T, num[1:] - num[0] * den[1:]
+        scale = _state_sizes(den)
+        A = A * scale / scale[:, None]
+        return cls(A, b / scale, np.eye(n)[0], float(num[0]), delay)
 
     def respond(self, t: Array, u: Array) -> Array:
         """Return the output at the times `t`, from rest, with `u` held between them."""
@@ -169,11 +169,10 @@ class TransferModel:
             M[y, x] = channel.c
             M[y, older] += channel.d
             if len(channel.b):
-                system = control.ss(channel.A, channel.b[:, None], channel.c[None], 0)
-                full, late = (control.c2d(system, span, "zoh") for span in (dt, dt - fraction))
-                M[x, x] = full.A
-                M[x, newer] += late.B[:, 0]
-                M[x, older] += full.B[:, 0] - late.B[:, 0]
+                M[x, x], full = zero_order_hold(channel.A, channel.b[:, None], dt)
+                _, late = zero_order_hold(channel.A, channel.b[:, None], dt - fraction)
+                M[x, newer] += late[:, 0]
+                M[x, older] += full[:, 0] - late[:, 0]
         A, B, C, D = M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]
         # python-control keeps the dot for its own "system.signal" names.
         inputs, outputs = ([s.replace(".", "_") for s in x] for x in (self.inputs, self.outputs))
@@ -243,6 +242,32 @@ def _outputs(x: Array, u: Array, p: Array) -> Array:
     return p.reshape(-1, len(z))[len(x) :] @ z
 
 
+def _state_sizes(den: Array) -> Array:
+    """Return the size of each state of the observer form, for an output of size 1."""
+    # Each state is a rate of change of the one before, so take out the poles' typical rate.
+    lags = np.trim_zeros(den, "b")
+    rate = abs(lags[-1]) ** (1 / (len(lags) - 1)) if len(lags) > 1 else 1.0
+    powers = rate ** np.arange(len(den))
+    A = scipy.linalg.companion(den / powers).T
+    _, (balance, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    return powers[:-1] * balance / balance[0]
+
+
+def _transfer_function(system: control.StateSpace) -> control.TransferFunction:
+    """Convert a system, whatever the size of its gain."""
+    import control
+
+    A, B, C, D = system.A, system.B, system.C, system.D[0, 0]
+    if not len(A):
+        return control.tf([D], [1.0])
+    # The numerator is the change that feedback makes to the denominator. A loop gain of about 1
+    # keeps either from being lost in the other's rounding.
+    rate = np.abs(np.linalg.eigvals(A)).max() or 1.0
+    markov = [C @ np.linalg.matrix_power(A / rate, k) @ B / rate for k in range(len(A))]
+    gain, den = np.abs(markov).max() or 1.0, np.poly(A)
+    return control.tf(gain * (np.poly(A - B @ C / gain) - den) + D * den, den)
+
+
 def _split(delay: float, dt: float) -> tuple[int, float]:
     """Return a dead time as whole samples and the time left over."""
     samples = int(delay * (1 + COINCIDENT) / dt)
@@ -260,7 +285,8 @@ def _checked(pair: tuple[str, str], entry: Any) -> tuple[control.TransferFunctio
         raise TypeError(f"channel {pair} must be a control.tf, not {type(system).__name__}")
     if not system.issiso() or not system.isctime():
         raise ValueError(f"channel {pair} must be in continuous time, with one input and output")
-    system = control.tf(system)
+    is_ratio = isinstance(system, control.TransferFunction)
+    system = control.tf(system) if is_ratio else _transfer_function(system)
     if len(system.num[0][0]) > len(system.den[0][0]):
         raise ValueError(f"channel {pair} is improper: it has more zeros than poles")
     if not np.isfinite([*system.num[0][0], *system.den[0][0]]).all():

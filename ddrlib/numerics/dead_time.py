@@ -18,6 +18,7 @@ class Experiment(NamedTuple):
 
     M: Array
     delay: float
+    lag: float  # the delay, less what rounding may have taken from a difference of times
     t: Array
     u: Array
 
@@ -26,7 +27,14 @@ def held_states(M: Array, delay: float, t: Array, u: Array, start: Array) -> Arr
     """Return ``(x, delayed u)`` at the times `t`, from the value `start` at the first."""
     states = np.empty((len(t), len(M)))
     states[0] = start
-    experiment = Experiment(np.asarray(M, float), float(delay), t, np.asarray(u, float))
+    rounding = COINCIDENT * delay + np.spacing(max(abs(t[0]), abs(t[-1])))
+    experiment = Experiment(
+        M=np.asarray(M, float),
+        delay=float(delay),
+        lag=max(float(delay - rounding), 0.0),
+        t=t - t[0],
+        u=np.asarray(u, float),
+    )
     Job(_respond, experiment).fill(states, rows=len(t))
     return states
 
@@ -34,8 +42,8 @@ def held_states(M: Array, delay: float, t: Array, u: Array, start: Array) -> Arr
 @kernel(compile_time=2)
 def _respond(experiment: Experiment, states: Array, first: int, last: int) -> None:
     """Fill these rows from the one before, stopping wherever the delayed input changes."""
-    M, delay, t, u = experiment
-    before, n, lag = max(first - 1, 0), len(M), delay * (1 - COINCIDENT)
+    M, delay, lag, t, u = experiment
+    before, n = max(first - 1, 0), len(M)
     now, z, moved = t[before], states[before].copy(), np.empty(n)
     change = np.searchsorted(t[:first], now - lag, "right")  # the next row of u to arrive
     # Even sampling needs two transition matrices only: before and after the input changes.

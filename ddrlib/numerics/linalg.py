@@ -43,8 +43,18 @@ def inverse_among(S: Array, chosen: Mask) -> Array:
 def solve(A: Array, b: Array) -> Array:
     """Solve ``A x = b`` by elimination with row pivoting; not finite if `A` is singular."""
     A, x, n = A.copy(), b.copy(), len(b)
+    for i in range(n):  # pivoting compares the equations, so give them one size
+        size = 0.0
+        for j in range(n):
+            size = max(size, abs(A[i, j]))
+        for j in range(n):
+            A[i, j] /= size
+        x[i] /= size
     for k in range(n):
-        best = k + np.argmax(np.abs(A[k:, k]))
+        best = k
+        for i in range(k + 1, n):
+            if abs(A[i, k]) > abs(A[best, k]):
+                best = i
         for j in range(n):
             A[k, j], A[best, j] = A[best, j], A[k, j]
         x[k], x[best] = x[best], x[k]
@@ -62,22 +72,38 @@ def solve(A: Array, b: Array) -> Array:
 
 @compilable
 def expm(A: Array) -> Array:
-    """Return the matrix exponential, by a Taylor series with scaling and squaring."""
+    """Return the matrix exponential, by a Taylor series with scaling and squaring.
+
+    It works on ``F = expm(A) - I``. One entry in large units makes all the others tiny once they
+    are scaled, and adding them to 1 would round them away.
+    """
     norm, squarings = np.abs(A).sum(), 0
     while norm > 0.25 and squarings < 1100:
         norm, squarings = norm / 2, squarings + 1
     terms, left_out = 0, norm
     while terms == 0 or (left_out > 1e-17 * norm and terms < 12):
         terms, left_out = terms + 1, left_out * norm / (terms + 2)
-    small, E = A * 0.5**squarings, np.eye(len(A))
-    for order in range(terms, 0, -1):  # Horner's rule: E = I + small E / order
-        E = small @ E
+    small = A * 0.5**squarings
+    F = small / terms
+    for order in range(terms - 1, 0, -1):  # Horner's rule: F = small (I + F) / order
         for i in range(len(A)):
-            for j in range(len(A)):
-                E[i, j] = E[i, j] * (1 / order) + (1.0 if i == j else 0.0)
-    for _ in range(squarings):
-        E = E @ E
-    return E
+            F[i, i] += 1.0
+        F = small @ F
+        F *= 1 / order
+    for _ in range(squarings):  # (I + F)^2 = I + (F F + 2 F)
+        square = F @ F
+        F *= 2.0
+        F += square
+    for i in range(len(A)):
+        F[i, i] += 1.0
+    return F
+
+
+def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
+    """Return `A` and `B` for samples `dt` apart, like MATLAB's ``c2d``, in any mix of units."""
+    n, m = B.shape
+    E = expm(np.block([[A, B], [np.zeros((m, n + m))]]) * dt)
+    return E[:n, :n], E[:n, n:]
 
 
 @compilable
