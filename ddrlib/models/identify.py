@@ -170,7 +170,8 @@ class _OutputFit:
     def __init__(self, t: Array, y: Array, moves: dict[str, Array], max_delay: float) -> None:
         self.t, self.moves, self.max_delay = t, moves, max_delay
         self.read = np.isfinite(y)
-        self.y = y[self.read]
+        self.level = float(y[self.read].mean())
+        self.y = y[self.read] - self.level  # rounding of a large offset would mislead the search
         self.dt = t[-1] / (len(t) - 1)
         self.at_rest = True
         self._columns: dict[tuple[str, _Shape, bool], Array] = {}
@@ -267,13 +268,14 @@ class _OutputFit:
         forced = np.hstack(
             [self.columns(source, shape, forced=True) for source, shape in shapes.items()]
         )
-        offset, *weights = self.coefficients(shapes)[: 1 + forced.shape[1]]
+        offset, *weights = self.solve(shapes)[0][: 1 + forced.shape[1]]
         error = (self.y - offset - forced @ weights)[len(self.y) // 2 :]
         return float(error @ error)
 
     def coefficients(self, shapes: dict[str, _Shape]) -> list[float]:
         """Return the output at the operating point, then each channel's numerator weights."""
-        return [float(weight) for weight in self.solve(shapes)[0]]
+        offset, *weights = self.solve(shapes)[0].tolist()
+        return [self.level + offset, *weights]
 
     def solve(self, shapes: dict[str, _Shape]) -> tuple[Array, Array]:
         blocks = [np.ones((len(self.y), 1))]
