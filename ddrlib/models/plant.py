@@ -15,13 +15,14 @@ from ddrlib.models.ode import (
     Motion,
     OdeModel,
     dynamics_of,
+    move,
     named_vector,
     parameter_vector,
     start_motion,
     state_vector,
 )
 from ddrlib.numerics.compiling import Job, kernel
-from ddrlib.numerics.integration import Dynamics, advance, observe
+from ddrlib.numerics.integration import Dynamics, observe
 from ddrlib.numerics.linalg import assign
 
 
@@ -132,9 +133,9 @@ class _Settings(NamedTuple):
 
 @kernel(compile_time=5)
 def _step(settings: _Settings, motion: Motion, u: Array, span: float, y: Array) -> None:
-    bundle, h = motion
+    bundle, h = motion.bundle, motion.h
     assign(bundle.U[0], u)
-    h[0] = advance(settings.model, bundle, span, h[0], settings.atol, 1e-8)
+    move(settings.model, motion, span, settings.atol, 1e-8)
     observe(settings.model, bundle, y)
     if np.isnan(h[0]):
         y[0] = np.nan

@@ -20,6 +20,8 @@ from ddrlib.numerics.functions import Function, call, call_rows
 from ddrlib.numerics.linalg import assign, solve
 
 MAX_STEPS = 100_000  # between two samples; more means a model too stiff for an explicit method
+STRAIGHT = 1e-3  # by how much a slope may change along the nudge that measures it
+EPSILON = 2.0**-52  # the relative spacing of floating-point numbers
 LEAD = (0.0, 0.5, 0.5, 1.0)  # how far into a step each stage looks
 
 
@@ -45,12 +47,13 @@ class Bundle(NamedTuple):
     P: Array
     Y: Array  # where a stage's slope is taken
     K: Array  # the stages' slopes; zero for the algebraic variables
+    errors: Array  # each state's largest error in a step, since this was last cleared
 
 
 @compilable
 def new_bundle(X: Array, U: Array, P: Array) -> Bundle:
     """Return a bundle that works in these arrays."""
-    return Bundle(X, U, P, np.empty(X.shape), np.zeros((5, *X.shape)))
+    return Bundle(X, U, P, np.empty(X.shape), np.zeros((5, *X.shape)), np.zeros(X.shape[1]))
 
 
 @compilable
@@ -62,7 +65,7 @@ def advance(model: Dynamics, b: Bundle, span: float, h: float, atol: Array, rtol
     """
     if span <= 0.0:
         return h
-    X, U, P, Y, K = b
+    X, U, P, Y, K, errors = b
     x, y, k = X.ravel(), Y.ravel(), K.reshape(5, X.size)  # all rows, one after another
     rows, remaining = len(X), span
     for attempt in range(MAX_STEPS):
@@ -85,7 +88,7 @@ def advance(model: Dynamics, b: Bundle, span: float, h: float, atol: Array, rtol
         error = 1e-6
         for i in range(model.n_states):
             allowed = atol[i] + rtol * max(abs(x[i]), abs(y[i]))
-            ratio = abs(k[3, i] - k[4, i]) * step / 6 / allowed
+            ratio = _slope_error(k, i) * step / allowed
             error = max(error, ratio if math.isfinite(ratio) else 1e6)
         proposal = step * max(0.2, 0.9 / math.sqrt(math.sqrt(error)))
         if error > 1.0:
@@ -93,6 +96,8 @@ def advance(model: Dynamics, b: Bundle, span: float, h: float, atol: Array, rtol
             if h < 1e-12 * span:
                 break
             continue
+        for i in range(model.n_states):
+            errors[i] = max(errors[i], _slope_error(k, i) * step)
         for i in range(len(x)):
             x[i], k[0, i] = y[i], k[4, i]
         h = min(proposal, 5 * max(h, step))
@@ -103,28 +108,107 @@ def advance(model: Dynamics, b: Bundle, span: float, h: float, atol: Array, rtol
 
 
 @compilable
+def _slope_error(k: Array, i: int) -> float:
+    """Return the error in a state's mean slope over a step with the stages `k`."""
+    third_order, second_order = abs(k[3, i] - k[4, i]), abs(k[1, i] - k[2, i])
+    # The first vanishes by chance if a state grows at the rate 2 / step.
+    return (1e-4 * second_order if third_order < 1e-4 * second_order else third_order) / 6
+
+
+@compilable
 def settle(model: Dynamics, X: Array, U: Array, P: Array) -> None:
     """Solve for each row's algebraic variables by Newton's method; NaN where that fails."""
     nx, nz = model.n_states, model.n_algebraic
-    h, nudged, J = np.empty(model.n_equalities), np.empty(model.n_equalities), np.empty((nz, nz))
+    guess, space = np.empty(nz), new_differences(model.n_equalities, nz, nz)
     for m in range(len(X)):
-        x, z, settled = X[m], X[m, nx:], False
-        for _ in range(50):
-            call(model.equalities, x, U[m], P[m], h)
-            for j in range(nz):
-                centre, delta = z[j], 1e-7 * abs(z[j]) + 1e-9
-                z[j] = centre + delta
-                call(model.equalities, x, U[m], P[m], nudged)
-                z[j] = centre
-                for i in range(nz):
-                    J[i, j] = (nudged[i] - h[i]) / delta
-            step = solve(J, h[:nz])
-            z -= step
-            settled = bool(np.all(np.abs(step) <= 1e-10 * np.abs(z) + 1e-14))
-            if settled:
+        assign(guess, X[m, nx:])
+        # A variable near zero gives no hint of its unit, and some equations may miss its nudge.
+        for least in (1e-9, 1e-3, 1e3, 1e9):
+            if _newton(model.equalities, X[m], U[m], P[m], least, space):
                 break
-        if not settled:
-            z[:] = np.nan
+            assign(X[m, nx:], guess)
+        else:
+            X[m, nx:] = np.nan
+
+
+@compilable
+def _newton(f: Function, x: Array, u: Array, p: Array, least: float, space: Differences) -> bool:
+    """Solve for the last entries of `x`, in units of their nudges; False if that fails."""
+    h, nudges, J = space.values, space.nudges, space.changes
+    nz, previous = len(nudges), np.inf
+    nx = len(x) - nz
+    for _ in range(50):
+        call(f, x, u, p, h)
+        if previous > 10:  # after a shorter step the slopes still hold
+            for j in range(nz):
+                differentiate(f, x, u, p, j, 1e-7 * abs(x[nx + j]) + least, space)
+        step, longest = solve(J, h[:nz]), 0.0
+        for j in range(nz):
+            x[nx + j] -= step[j] * nudges[j]
+            if not math.isfinite(x[nx + j]):
+                return False
+            longest = max(longest, abs(step[j]))
+        # Within a nudge the equations are straight, so only rounding keeps a step from shrinking.
+        if longest <= 1e-3 or previous / 2 < longest <= previous * 2 <= 2.0:
+            return True
+        previous = longest
+    return False
+
+
+class Differences(NamedTuple):
+    """How a function responds to small changes in the last entries of `x`."""
+
+    values: Array  # without a nudge
+    nudges: Array
+    changes: Array  # a row for each of the first values, and a column for each nudge
+    far: Array  # the values at the end of a nudge,
+    near: Array  # and part of the way
+
+
+@compilable
+def new_differences(n_values: int, rows: int, columns: int) -> Differences:
+    """Return the space for the first `rows` of a function's values, and `columns` variables."""
+    values, far, near = np.empty(n_values), np.empty(n_values), np.empty(n_values)
+    return Differences(values, np.empty(columns), np.empty((rows, columns)), far, near)
+
+
+@compilable
+def differentiate(
+    f: Function, x: Array, u: Array, p: Array, j: int, usual: float, space: Differences
+) -> None:
+    """Fill column `j` of `space`, whose values must be those at `x`.
+
+    A variable's value says little of its scale if it has an offset or is near zero. So this tries
+    nudges ever further from the `usual`, until `f` is straight: neither curved nor rounded.
+    """
+    values, nudges, changes, far, near = space
+    at = len(x) - len(nudges) + j
+    centre, least_bend = x[at], np.inf
+    for attempt in range(21):
+        exponent = attempt if attempt % 2 == 0 else -attempt - 1  # 0, -2, 2, -4, 4, ...
+        nudge = max(usual * 10.0**exponent, 16 * EPSILON * abs(centre))
+        x[at] = centre + 0.618 * nudge  # no simple fraction, which rounding could match by chance
+        part = x[at] - centre
+        call(f, x, u, p, near)
+        x[at] = centre + nudge
+        nudge = x[at] - centre
+        call(f, x, u, p, far)
+        x[at] = centre
+
+        bend, felt = 0.0, False
+        for i in range(len(changes)):
+            change, expected = far[i] - values[i], (near[i] - values[i]) * nudge / part
+            if change != 0 or expected != 0:
+                share = abs(change - expected) / (abs(change) + abs(expected))
+                bend, felt = max(bend, share if math.isfinite(share) else 10.0), True
+        if not felt:
+            bend = 3.0  # worse than any curve, but better than leaving the function's domain
+        if bend < least_bend / 2 or bend <= STRAIGHT:
+            least_bend, nudges[j] = bend, nudge
+            for i in range(len(changes)):
+                changes[i, j] = far[i] - values[i]
+        if bend <= STRAIGHT:
+            return
 
 
 @compilable
