@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from scipy import linalg, optimize, sparse
 
 from ddrlib.checks import Array, Mask
 from ddrlib.numerics.elimination import eliminate, equations
+from ddrlib.numerics.functions import Function
+from ddrlib.numerics.integration import differentiate, new_differences
 from ddrlib.numerics.projection import Projection
 
 Constraints: TypeAlias = Callable[[dict[str, float]], Any]
@@ -23,27 +25,48 @@ def respect_bounds(projection: Projection, x: Array, lower: Array, upper: Array)
 
     Only variables that have broken a bound enter the dense problem, so a large network stays cheap.
     """
-    sigma = np.sqrt(projection.V.diagonal().max()) or 1.0
-    size, watched, bounded = np.abs(x).max() + sigma, np.zeros(len(x), bool), x
+    # Each variable has its own unit, so it is judged by the meters that it is computed from.
+    T, sigma = projection.recover, np.sqrt(projection.V.diagonal())
+    spread, size = (abs(T) @ np.column_stack([sigma, np.abs(x)])).T
+    rounding, reach = 1e-14 * size, spread + np.abs(x - np.clip(x, lower, upper))
+    free = None
+    if projection.free.any():
+        free = _free_moves(T[:, projection.free], reach)
+        reach = np.maximum(reach, abs(free).sum(axis=1))
+    slack = 1e-9 * reach + rounding
+    watched, bounded = np.zeros(len(x), bool), x
     while (broken := ~watched & ((bounded < lower) | (bounded > upper))).any():
         watched |= broken
         where = np.flatnonzero(watched)
         # Each move keeps the balances, at unit cost. What no meter sees is nearly free.
-        columns = projection.covariance_columns(where)
-        variances, directions = linalg.eigh(columns[where])
-        real = variances > 1e-13 * max(variances.max(), 1e-3 * sigma**2)
-        free = projection.recover[:, projection.free]
-        free = free[:, np.unique(free[where].indices)].toarray()
-        moves = np.hstack(
-            [columns @ directions[:, real] / np.sqrt(variances[real]), 1e4 * sigma * free]
-        )
-        shortfall = np.r_[lower[where] - x[where], x[where] - upper[where]] - 1e-9 * size
+        unit = np.where(spread[where] > 0, spread[where], 1.0)
+        columns = projection.covariance_columns(where) / unit
+        variances, directions = linalg.eigh(columns[where] / unit[:, None])
+        real = variances > 1e-13 * max(variances.max(), 1e-3)
+        moves = columns @ directions[:, real] / np.sqrt(variances[real])
+        if free is not None:
+            moves = np.hstack([moves, 1e4 * free[:, np.unique(free[where].indices)].toarray()])
+        shortfall = np.r_[(lower - x - slack)[where], (x - upper - slack)[where]]
         G = np.vstack([moves[where], -moves[where]])
         bounded = x + moves @ _least_distance(
             G[shortfall > -np.inf], shortfall[shortfall > -np.inf]
         )
     clipped = np.clip(bounded, lower, upper)
-    return clipped if np.abs(clipped - bounded).max() <= 1e-6 * size else np.full_like(x, np.nan)
+    allowed = 1e-6 * reach + 10 * rounding
+    return clipped if (np.abs(clipped - bounded) <= allowed).all() else np.full_like(x, np.nan)
+
+
+def _free_moves(directions: sparse.csr_array, reach: Array) -> sparse.csr_array:
+    """Scale each column so that it moves each of its variables by at least their `reach`."""
+    entries, lengths = sparse.coo_array(directions), np.zeros(directions.shape[1])
+    weights = np.abs(entries.data)
+    while True:
+        before = np.count_nonzero(lengths)
+        np.maximum.at(lengths, entries.col, reach[entries.row] / weights)
+        if np.count_nonzero(lengths) in (before, len(lengths)):
+            return sparse.csr_array(directions * lengths)
+        # A column that no meter or bound touches takes its length from its neighbours.
+        reach = np.maximum(reach, abs(directions) @ lengths)
 
 
 def _least_distance(G: Array, h: Array) -> Array:
@@ -79,7 +102,8 @@ class NonlinearProblem:
 
     def jacobian(self, x: Array) -> sparse.csr_array:
         """Return the derivatives of all equalities, the balances first."""
-        return sparse.vstack([self._A, self._slopes(self._equalities, x)], format="csr")
+        slopes = self._slopes(self._equalities, x, self._checked_shifts(x))
+        return sparse.vstack([self._A, sparse.csr_array(slopes)], format="csr")
 
     def solve(self, y: Array, V: sparse.csr_array) -> Array:
         """Return the solution for the readings `y`; NaN if none is found."""
@@ -88,7 +112,12 @@ class NonlinearProblem:
         moves = noisy | np.isnan(y)
         scale = np.where(noisy, sigma, 0.1 * self._likely_sizes(x0, np.isnan(y)))[moves]
         factor = linalg.cho_factor(V[noisy][:, noisy].toarray()) if noisy.any() else None
-        J = self.jacobian(x0).toarray()
+        A = self._A.toarray()
+
+        def equality_slopes(x: Array) -> Array:
+            return np.vstack([A, self._slopes(self._equalities, x, _shifts(x))])
+
+        J = equality_slopes(x0)
         if not np.isfinite(J).all():
             return np.full_like(y, np.nan)
 
@@ -113,10 +142,10 @@ class NonlinearProblem:
             return residual(point(w))[rows] / norms
 
         def balance_slopes(w: Array) -> Array:
-            return self.jacobian(point(w)).toarray()[rows][:, moves] * scale / norms[:, None]
+            return equality_slopes(point(w))[rows][:, moves] * scale / norms[:, None]
 
         def inequality_slopes(x: Array) -> Array:
-            return self._slopes(self._inequalities, x).toarray()[:, moves] * scale
+            return self._slopes(self._inequalities, x, _shifts(x))[:, moves] * scale
 
         # The inequalities too must be of that size, unless they are flat at the start.
         sizes = np.linalg.norm(inequality_slopes(x0), axis=1)
@@ -133,10 +162,9 @@ class NonlinearProblem:
             constraints.append({"type": "eq", "fun": balances, "jac": balance_slopes})
         if self._inequalities:
             constraints.append({"type": "ineq", "fun": margins, "jac": margin_slopes})
-        x = x0
+        w = 0 * scale
+        bounds = optimize.Bounds(*((limit - x0)[moves] / scale for limit in self._limits))
         if moves.any():
-            bounds = optimize.Bounds(*((limit - x0)[moves] / scale for limit in self._limits))
-            w = 0 * scale
             # Rounding can stall the line search at the solution, so try again from there.
             for tolerance in (1e-10, 1e-8, 1e-6):
                 solution = optimize.minimize(
@@ -151,9 +179,20 @@ class NonlinearProblem:
                 if solution.status != LINE_SEARCH_STALLED:
                     break
                 w = solution.x
-            x = point(solution.x) if solution.success else np.full_like(y, np.nan)
-        closed = np.abs(residual(x)) <= 1e-7 * (np.abs(J) @ (np.abs(x) + sigma)) + 1e-12
-        return x if closed.all() else np.full_like(y, np.nan)
+            if not solution.success:
+                return np.full_like(y, np.nan)
+            w = solution.x
+
+        # SLSQP also reports success when the scales are far off, so check its answer.
+        x = point(w)
+        J = self.jacobian(x).toarray()
+        error = 1e-7 * (np.abs(x) + sigma)
+        error[moves] += 1e-11 * scale
+        at_bound = np.flatnonzero(moves)[np.minimum(w - bounds.lb, bounds.ub - w) < 1e-8]
+        binding = self._slopes(self._inequalities, x, _shifts(x))[margins(w) < 1e-5]
+        active = np.vstack([J, np.eye(len(x))[at_bound], binding])
+        closed = (np.abs(residual(x)) <= np.abs(J) @ error).all()
+        return x if closed and _is_stationary(active, y - x, V) else np.full_like(y, np.nan)
 
     def _likely_sizes(self, x0: Array, unread: Mask) -> Array:
         """Return each variable's size: its start's, or what the balances imply if that is more."""
@@ -173,12 +212,43 @@ class NonlinearProblem:
                 f"a constraint uses {error}, which is no stream and is not in sigma or initial"
             ) from None
 
-    def _slopes(self, function: Constraints | None, x: Array) -> sparse.csr_array:
+    def _slopes(self, function: Constraints | None, x: Array, shifts: Array) -> Array:
         columns = []
-        for shift in np.diag(1e-5 * np.where(x == 0, 1e-3, np.abs(x))):
+        for shift in np.diag(shifts):
             change = self._values(function, x + shift) - self._values(function, x - shift)
             columns.append(change / (2 * shift.sum()))
-        return sparse.csr_array(np.array(columns).T)
+        return np.array(columns).T
+
+    def _checked_shifts(self, x: Array) -> Array:
+        """Return shifts along which the equalities are straight, in any unit, with any offset."""
+        if not self.n_equalities:
+            return _shifts(x)
+
+        def equalities(x: Array, _u: Array, _p: Array) -> Array:
+            return self._values(self._equalities, x)
+
+        none, space = np.empty(0), new_differences(self.n_equalities, self.n_equalities, len(x))
+        space.values[:] = equalities(x, none, none)
+        with np.errstate(all="ignore"):
+            for j, shift in enumerate(_shifts(x)):
+                differentiate(cast(Function, equalities), x.copy(), none, none, j, shift, space)
+        return space.nudges
+
+
+def _shifts(x: Array) -> Array:
+    """Return the usual change in each variable by which slopes are taken."""
+    return 1e-5 * np.where(x == 0, 1e-3, np.abs(x))
+
+
+def _is_stationary(J: Array, errors: Array, V: sparse.csr_array) -> bool:
+    """Return whether no move with ``J @ move == 0`` would take much from the readings' errors."""
+    if not np.isfinite(J).all():
+        return False
+    tangent = Projection(sparse.csr_array(J), ~np.isnan(errors), V, RANK_TOLERANCE)
+    noisy = tangent.noisy
+    sigma = np.sqrt(V.diagonal()[noisy])
+    move, left = tangent.solve(errors)[noisy] / sigma, errors[noisy] / sigma
+    return bool(np.linalg.norm(move) <= 1e-2 + 1e-3 * np.linalg.norm(left))
 
 
 def _independent(J: Array) -> list[int]:

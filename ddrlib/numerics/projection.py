@@ -100,8 +100,11 @@ class Projection:
 
     def consistent(self, x: Array, y: Array) -> Mask:
         """Return whether the solution `x` for `y` closes every balance; exact values can clash."""
-        size = np.abs(x) + np.abs(np.where(self.read, y.T, 0.0).T)
-        size = abs(self.balances) @ (size + 1e-5 * size.max(axis=0))
+        y, sigma = np.where(self.read, y.T, 0.0), np.sqrt(self.V.diagonal())
+        # Rounding spreads from the largest adjustment, and sigmas carry it from unit to unit.
+        largest = (np.abs(x.T - y) / np.where(self.noisy, sigma, np.inf)).max(axis=-1)
+        size = np.abs(x.T) + np.abs(y) + np.multiply.outer(1e-5 * largest, sigma)
+        size = abs(self.balances) @ size.T
         return (np.abs(self.balances @ x) <= 100 * self._tolerance * size).all(axis=0)
 
     def variance(self, combinations: sparse.csr_array | None = None) -> Array:
@@ -113,8 +116,10 @@ class Projection:
         variance = np.asarray(((T @ self.V) * T).sum(axis=1))
         if self.independent:
             variance = variance - self.inverse.quadratic_forms((T @ self._gain).T)
-        size = 0.0 if combinations is None else abs(combinations) @ abs(self.recover) @ self.free
-        return np.where(abs(T) @ self.free > self._tolerance * size, np.nan, variance.clip(0))
+        unseen = abs(T)
+        if combinations is not None:  # free variables may cancel, each but for its own rounding
+            unseen = (unseen - self._tolerance * abs(combinations) @ abs(self.recover)).maximum(0)
+        return np.where(unseen @ self.free > 0, np.nan, variance.clip(0))
 
     def covariance_columns(self, columns: Indices) -> Array:
         """Return the estimates' covariance with the variables `columns`, free ones held fixed."""
