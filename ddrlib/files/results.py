@@ -16,7 +16,7 @@ import pyarrow.csv
 from tqdm import tqdm
 
 from ddrlib.atomic import replacing
-from ddrlib.checks import Array, name_list
+from ddrlib.checks import Array, Indices, name_list
 from ddrlib.numerics.record import FLAG_WORDS, Record
 
 CELLS_A_BATCH = 300_000
@@ -44,8 +44,8 @@ def write_results(path: Path, index: pd.Index, names: Sequence[str], record: Rec
             range(0, len(index), batch), "writing", delay=1, leave=False, disable=None
         ):
             rows = slice(first, first + batch)
-            estimates = _rounded(record.estimate[rows].T, digits=10)
-            sds = _rounded(record.sd[rows].T, digits=4)
+            estimates, sds = record.estimate[rows].T, record.sd[rows].T
+            estimates, sds = _rounded(estimates, _digits(estimates, sds)), _rounded(sds, digits=4)
             cells = [_time_texts(index[rows], has_fractions)]
             for estimate, sd, flags in zip(estimates, sds, record.flags[rows].T, strict=True):
                 cells.append(pa.array(estimate, from_pandas=True))  # NaN leaves its cell empty
@@ -54,7 +54,14 @@ def write_results(path: Path, index: pd.Index, names: Sequence[str], record: Rec
             pyarrow.csv.write_csv(pa.table(cells, header), file, options)
 
 
-def _rounded(x: Array, digits: int) -> Array:
+def _digits(estimate: Array, sd: Array) -> Indices:
+    """Return ten significant digits, or more where a large offset would use them up."""
+    with np.errstate(all="ignore"):
+        needed = np.ceil(np.log10(np.abs(estimate) / sd)) + 3
+    return np.where(needed > 10, np.minimum(needed, 15), 10).astype(int)
+
+
+def _rounded(x: Array, digits: int | Indices) -> Array:
     """Round to significant digits. Arrow then writes no more of them."""
     x = np.ascontiguousarray(x)
     size = np.where(np.isfinite(x) & (x != 0), np.abs(x), 1.0)

@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import ddrlib as ddr
+from ddrlib.files.results import write_results
 from ddrlib.numerics.projection import Projection
+from ddrlib.numerics.record import Record
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*failed:RuntimeWarning")
 UNITS = [1e-9, 1.0, 1e9]
@@ -91,6 +93,14 @@ def test_a_covariance_in_mixed_units():
     covariance.iloc[0, 1] = covariance.iloc[1, 0] = 2e-9
     with pytest.raises(ValueError, match="positive definite"):
         ddr.SteadyState(network, covariance=covariance)
+
+
+def test_written_results_keep_the_digits_behind_an_offset(tmp_path):
+    record = Record.blank(np.zeros(1), 2)
+    record.estimate[0], record.sd[0] = [1e9 + 1 / 3, 1 / 3], 0.1
+    write_results(tmp_path / "out.csv", pd.Index([0.0]), ["a", "b"], record)
+    cells = (tmp_path / "out.csv").read_text().splitlines()[1].split(",")
+    assert (float(cells[1]), float(cells[4])) == (1000000000.3333, 0.3333333333)
 
 
 EQUATIONS = {
