@@ -9,6 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
+
+ROWS_A_BATCH = 20_000
 
 # Beginnings of the months' names, without accents: English, French, German, Spanish, Italian,
 # Portuguese, Dutch and the Nordic languages.
@@ -91,7 +94,7 @@ def parse_times(
         except ValueError:
             pass  # a footer, mixed offsets or AM and PM: the general way copes
 
-    parts = series.map(lambda text: " ".join(_spelt_out(text).split())).str.extract(STAMP)
+    parts = _parts(series)
     seconds = _seconds(parts)
     if parts["a"].isna().all():
         if seconds.max() < 86_400:  # a clock, which starts again at midnight
@@ -109,6 +112,17 @@ def parse_times(
             "UTC"
         )
     return stamps, order
+
+
+def _parts(texts: pd.Series) -> pd.DataFrame:
+    """Cut timestamps into the fields of `STAMP`, which is the slowest stage of reading."""
+    batches = []
+    firsts = range(0, len(texts), ROWS_A_BATCH)
+    for first in tqdm(firsts, "reading times", delay=1, leave=False, disable=None):
+        batch = texts.iloc[first : first + ROWS_A_BATCH]
+        tidy = batch.map(lambda text: " ".join(_spelt_out(text).split()))
+        batches.append(tidy.str.extract(STAMP))
+    return pd.concat(batches)
 
 
 def _seconds(parts: pd.DataFrame) -> pd.Series:

@@ -13,6 +13,8 @@ import zlib
 from pathlib import Path
 from typing import IO, Any
 
+from tqdm import tqdm
+
 from ddrlib.files.columns import Source
 from ddrlib.files.delimited import read_delimited
 from ddrlib.files.text import MAX_BYTES
@@ -82,13 +84,14 @@ def _open_packed(path: Path, stack: contextlib.ExitStack) -> tuple[str, IO[bytes
 
 
 def _unpack(packed: IO[bytes], path: Path, packing: str) -> None:
-    with path.open("wb") as file:
+    bar = tqdm(desc="unpacking", unit="B", unit_scale=True, delay=1, leave=False, disable=None)
+    with bar, path.open("wb") as file:
         while file.tell() <= MAX_BYTES:
             try:
-                block = packed.read(1 << 24)
+                block = packed.read(1 << 22)
             except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
                 raise ValueError(f"this {packing} file is damaged or cut short ({error})") from None
             if not block:
                 return
-            file.write(block)
+            bar.update(file.write(block))
     raise ValueError(f"unpacked, it is over the limit of {MAX_BYTES / 1e9:g} GB; split it")

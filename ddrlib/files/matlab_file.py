@@ -12,6 +12,7 @@ import numpy as np
 from scipy import io
 
 from ddrlib.files.columns import TooLargeError, check_size
+from ddrlib.files.text import showing_progress
 
 NUMERIC = {"double", "single", "logical"} | {
     f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)
@@ -37,7 +38,8 @@ def load_variables(path: Path) -> dict[str, Any]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about objects, which are named as left out
             check_size(_declared_cells(path))
-            content = io.loadmat(path, simplify_cells=True)
+            with path.open("rb") as saved, showing_progress(saved, "reading") as watched:
+                content = io.loadmat(watched, simplify_cells=True)
     except TooLargeError:
         raise
     except Exception as error:  # both readers fail in many ways on a damaged file

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import codecs
 import re
+from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import IO
 
 import charset_normalizer
+from tqdm import tqdm
 
 MAX_BYTES = 2_000_000_000
 MARKS = [
@@ -29,6 +32,11 @@ def check_file(path: Path, limit: int = MAX_BYTES) -> None:
     if not 0 < (size := path.stat().st_size) <= limit:
         cause = f"it has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f}; split it"
         raise ValueError(f"{path}: {cause if size else 'the file is empty'}")
+
+
+def showing_progress(file: IO[bytes], what: str) -> AbstractContextManager[IO[bytes]]:
+    """Return `file` with a progress bar, for a library that reads much of it in one call."""
+    return tqdm.wrapattr(file, "read", desc=what, delay=1, leave=False, disable=None)
 
 
 def detect_encoding(path: Path) -> tuple[str, bool]:

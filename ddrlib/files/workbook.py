@@ -19,7 +19,7 @@ from ddrlib.files.cells import Kind, kind
 from ddrlib.files.columns import Source, settle_decimal_marks
 from ddrlib.files.header import HEAD, find_header
 from ddrlib.files.rows import Gatherer, Row
-from ddrlib.files.text import MAX_BYTES
+from ddrlib.files.text import MAX_BYTES, showing_progress
 
 DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, SyntaxError)
 
@@ -46,9 +46,9 @@ class Xlsx:
             yield line, row
 
     def _open(self, *, data_only: bool) -> Any:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), showing_progress(self._file, "opening") as file:
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-            return openpyxl.load_workbook(self._file, read_only=True, data_only=data_only)
+            return openpyxl.load_workbook(file, read_only=True, data_only=data_only)
 
     @staticmethod
     def _rows(book: Any, sheet: str) -> Iterator[Row]:
