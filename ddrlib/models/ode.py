@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from ddrlib.checks import (
     Array,
@@ -18,22 +17,12 @@ from ddrlib.checks import (
     name_list,
     sample_times,
 )
-from ddrlib.numerics.compiling import Job, compilable, kernel
+from ddrlib.numerics.compiling import Job, kernel
 from ddrlib.numerics.functions import Function, ModelFunction
-from ddrlib.numerics.integration import (
-    EPSILON,
-    Bundle,
-    Differences,
-    Dynamics,
-    advance,
-    differentiate,
-    new_bundle,
-    new_differences,
-    observe,
-)
+from ddrlib.numerics.integration import Dynamics, observe
 from ddrlib.numerics.linalg import assign
-
-COARSEST = 1e-6  # the largest error in a step, as a share of how far the state has moved
+from ddrlib.numerics.motion import Motion, move, start_motion
+from ddrlib.numerics.roots import find_root
 
 
 class OdeModel:
@@ -200,64 +189,10 @@ class OdeModel:
 
         x0 = state_vector(self, guess)
         with np.errstate(all="ignore"):
-            x = _root(Function(residual, (x0, u, p), len(x0), "the model"), x0, u, p)
+            x = find_root(Function(residual, (x0, u, p), len(x0), "the model"), x0, u, p)
         if x is None:
             raise RuntimeError(f"no steady state found near {dict(guess)}; try another guess")
         return pd.Series(x, [*self.states, *self.algebraic])
-
-
-def _root(f: Function, guess: Array, u: Array, p: Array) -> Array | None:
-    """Return where `f` is zero, by SciPy's solver on scaled variables and equations; or None."""
-    least = 1e-9 * np.where(guess == 0, 1.0, np.abs(guess))
-
-    def differences(x: Array) -> Differences:
-        space = new_differences(len(x), len(x), len(x))
-        space.values[:] = f(x, u, p)
-        for j in range(len(x)):
-            differentiate(f, x.copy(), u, p, j, 1e-7 * abs(x[j]) + least[j], space)
-        return space
-
-    def search(start: Array) -> Array:
-        at_start = differences(start)
-        sizes = 1e7 * at_start.nudges
-        norms = 1e7 * np.abs(at_start.changes).max(axis=1)
-        norms = np.where(norms > 0, norms, np.abs(at_start.values))
-        norms = np.where(norms > 0, norms, 1.0)
-
-        def point(w: Array) -> Array:
-            return start + (w - 1) * sizes  # the solver's tolerance is relative to w
-
-        def slopes(w: Array) -> Array:
-            here = differences(point(w))
-            return here.changes / here.nudges * sizes / norms[:, None]
-
-        solution = scipy.optimize.root(
-            lambda w: f(point(w), u, p) / norms, np.ones(len(start)), jac=slopes, tol=1e-15
-        )
-        return point(solution.x)
-
-    x = guess
-    for _ in range(10):  # the scales at a poor guess may not suit the solution
-        start = x
-        x = search(start)
-        here = differences(x)
-        # The solver also stops where it is merely stuck, so a tiny error must explain what is left.
-        errors = np.diag(1e-3 * here.nudges + 2 * EPSILON * np.abs(x))
-        explained = np.nansum([np.abs(f(x + e, u, p) - here.values) for e in errors], axis=0)
-        if (np.abs(here.values) <= explained).all() and (np.abs(x - start) <= here.nudges).all():
-            return x
-    return None
-
-
-class Motion(NamedTuple):
-    """One trajectory at one instant."""
-
-    bundle: Bundle
-    h: Array  # one entry: the step size to try next, or NaN after a failure
-    origin: Array  # x at the start
-    before: Array  # x before the last move
-    travel: Array  # the furthest that each state has been from its origin
-    rounding: Array  # errors of each state that shorter steps have failed to remove
 
 
 class _Simulation(NamedTuple):
@@ -278,72 +213,6 @@ def _integrate(run: _Simulation, motion: Motion, path: Array, first: int, last: 
             return
         assign(bundle.U[0], run.u[k])
         observe(run.model, bundle, path[k])
-
-
-@compilable
-def move(model: Dynamics, motion: Motion, span: float, atol: Array, rtol: float) -> None:
-    """Move on by `span`, and do it again in shorter steps if the tolerances prove too lax.
-
-    They are only a first guess: a state may start at zero, have a large offset, or die away.
-    """
-    bundle, h, origin, before, travel, _ = motion
-    X, errors, too_lax = bundle.X, bundle.errors, False
-    for i in range(len(before)):
-        before[i], errors[i] = X[0, i], 0.0
-    h[0] = advance(model, bundle, span, h[0], atol, rtol)
-    for i in range(model.n_states):
-        too_lax |= errors[i] > _allowed(X[0, i], before[i], origin[i], travel[i])
-    if too_lax:
-        _move_again(model, motion, span, atol, rtol)
-    for i in range(model.n_states):
-        travel[i] = max(travel[i], abs(X[0, i] - origin[i]))
-
-
-@compilable
-def _allowed(x: float, before: float, origin: float, travel: float) -> float:
-    """Return the error that one step may make in a state."""
-    moved, level = max(travel, abs(x - origin)), max(abs(x), abs(before))
-    return COARSEST * min(moved, level + 1e-20 * moved) + EPSILON * level + 1e-200
-
-
-@compilable
-def _move_again(model: Dynamics, motion: Motion, span: float, atol: Array, rtol: float) -> None:
-    """Repeat the last move until every state's error is allowed, or is only rounding."""
-    bundle, h, origin, before, travel, rounding = motion
-    x, n = bundle.X[0], model.n_states
-    for _ in range(10):  # a coarse move may also be wrong about how far the states go
-        errors, allowed, tighter = bundle.errors[:n].copy(), np.empty(n), np.empty(n)
-        for i in range(n):
-            allowed[i] = _allowed(x[i], before[i], origin[i], travel[i]) + rounding[i]
-            usual = atol[i] + rtol * max(abs(x[i]), abs(before[i]))
-            tighter[i] = min(usual, allowed[i] / 100 + rounding[i] / 2)
-        if np.all(errors <= allowed):
-            return
-        coarse, coarse_step = x.copy(), h[0]
-        assign(x, before)
-        bundle.errors[:] = 0.0
-        h[0] = advance(model, bundle, span, span, tighter, EPSILON / 2)
-        # A smooth state never needs steps so much shorter. A rate that is all rounding does.
-        if np.isnan(h[0]) or h[0] < 1e-3 * min(coarse_step, span):
-            for i in range(n):
-                if errors[i] > allowed[i]:
-                    rounding[i] = 10 * errors[i]
-            if np.isnan(h[0]):
-                assign(x, coarse)
-                h[0] = coarse_step
-            return
-
-
-def start_motion(x: Array, u: Array, p: Array) -> Motion:
-    """Return a trajectory that starts from these values."""
-    return Motion(
-        bundle=new_bundle(np.array([x]), np.array([u]), np.array([p])),
-        h=np.array([np.inf]),
-        origin=x.copy(),
-        before=x.copy(),
-        travel=np.zeros(len(x)),
-        rounding=np.zeros(len(x)),
-    )
 
 
 def dynamics_of(model: OdeModel) -> Dynamics:

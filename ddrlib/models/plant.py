@@ -12,18 +12,16 @@ import pandas as pd
 
 from ddrlib.checks import Array, check_known, held_inputs, sample_times
 from ddrlib.models.ode import (
-    Motion,
     OdeModel,
     dynamics_of,
-    move,
     named_vector,
     parameter_vector,
-    start_motion,
     state_vector,
 )
 from ddrlib.numerics.compiling import Job, kernel
 from ddrlib.numerics.integration import Dynamics, observe
 from ddrlib.numerics.linalg import assign
+from ddrlib.numerics.motion import Motion, move, start_motion
 
 
 class Simulator(NamedTuple):

@@ -11,8 +11,8 @@ from scipy import linalg, optimize, sparse
 from ddrlib.checks import Array, Mask
 from ddrlib.numerics.elimination import eliminate, equations
 from ddrlib.numerics.functions import Function
-from ddrlib.numerics.integration import differentiate, new_differences
 from ddrlib.numerics.projection import Projection
+from ddrlib.numerics.roots import differentiate, new_differences
 
 Constraints: TypeAlias = Callable[[dict[str, float]], Any]
 

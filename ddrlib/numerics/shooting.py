@@ -15,6 +15,7 @@ from ddrlib.numerics.gauss_newton import nudge
 from ddrlib.numerics.integration import Bundle, Dynamics, advance, new_bundle, settle
 from ddrlib.numerics.linalg import assign
 from ddrlib.numerics.record import Flag, Record, pass_input, withhold
+from ddrlib.numerics.roots import EPSILON
 
 
 class Layout(NamedTuple):
@@ -153,7 +154,8 @@ def _hold_inputs(
         row, delay = newest, layout.delay[slot]
         if delay > 0:  # find the last row whose value has arrived
             row = np.searchsorted(record.t[: newest + 1], now - delay) - 1
-            while row < newest and record.t[row + 1] + delay <= now + COINCIDENT * delay:
+            rounding = COINCIDENT * delay + EPSILON * abs(now)
+            while row < newest and record.t[row + 1] + delay <= now + rounding:
                 row += 1
         if row < newest:
             change = min(change, record.t[row + 1] + delay)
