@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddrlib.checks import Array, by_name, limit_in_sigmas, starting_values
+from ddrlib.checks import Array, Indices, Mask, by_name, limit_in_sigmas, starting_values
 from ddrlib.estimators.estimator import Estimator
 from ddrlib.estimators.first_guess import Adaptation, Guess
 from ddrlib.estimators.method import Columns, Method
@@ -66,7 +66,9 @@ from ddrlib.numerics.unknown_start import (
 )
 
 UNKNOWN = 1e3  # the first standard deviation of a variable that starts at its reading, in sigmas
-NONLINEAR = 100  # that of a guess on which the slopes depend, in changes that a meter would notice
+WIDER = 30  # the standard deviation at a restart, over the one before it
+RESTARTS, WAIT = 2, 20  # from a guess, and the most samples before each
+NONLINEAR = 30  # that of a guess on which the slopes depend, in changes that a meter would notice
 
 
 class ExtendedKalman(Estimator):
@@ -89,8 +91,9 @@ class ExtendedKalman(Estimator):
         Parameters of an `OdeModel` to estimate, starting from the model's values.
     initial : mapping of str to float, optional
         Values at the first sample; by default, the first readings. A state of an `OdeModel` with
-        neither starts where the model would rest, and is "unobservable" until the readings have
-        outweighed that guess. An unmeasured output of a predictor needs a value.
+        neither gets a guess from the model, and is "unobservable" until the readings have
+        outweighed it; a nonlinear model then starts again from there, twice. An unmeasured output
+        of a predictor needs a value.
     initial_sigma : mapping of str to float, optional
         How well each is known then. By default, a measured variable is known as well as one
         reading, and any other value in `initial`, or parameter, to within its own size.
@@ -165,6 +168,8 @@ class Belief(NamedTuple):
     latest: Array  # by state, its latest reading before the start
     used: Innovations
     unknown: UnknownStart
+    doubted: Array  # by state, the width of a guess that the slopes depend on, or zero
+    countdown: Indices  # the restarts that are left, and the samples until the next
 
 
 class Start(NamedTuple):
@@ -196,6 +201,8 @@ def _blank_belief(states: int, meters: int, algebraic: int = 0) -> Belief:
         latest=np.full(states, np.nan),
         used=new_innovations(meters, states),
         unknown=new_start(states, states, meters),
+        doubted=np.zeros(states),
+        countdown=np.zeros(2, np.int64),
     )
 
 
@@ -216,6 +223,7 @@ class OdeFilter(NamedTuple):
     S: Array  # per unit of time
     meters: Meters
     start: Start
+    curved: Mask  # by state, whether it has no meter and the slopes depend on it
 
 
 def _for_ode(roles: Roles, options: _Options, guesses: Mapping[str, Guess]) -> Method:
@@ -232,6 +240,7 @@ def _for_ode(roles: Roles, options: _Options, guesses: Mapping[str, Guess]) -> M
         usual[j] = max(usual[j], abs(guess.value), NONLINEAR * guess.visible)
         if name not in columns.parameters:
             width[j] = FLAT * guess.visible if guess.is_linear else usual[j]
+    curved = np.array([y in guesses and not guesses[y].is_linear for y in roles.unknowns])
     sd = roles.by_unknown(options.initial_sigma, "initial_sigma", np.nan)
     start = Start(
         given=given,
@@ -243,14 +252,14 @@ def _for_ode(roles: Roles, options: _Options, guesses: Mapping[str, Guess]) -> M
     sigmas = layout.sigma[: len(columns.position)]
     meters = Meters.plain(np.where(np.isinf(sigmas), np.nan, sigmas**2), options.gate)
     meters.jump[[columns.position[name] for name in roles.model.inputs]] = options.jump
-    job = Job(_filter_ode, OdeFilter(layout, S, meters, start))
+    job = Job(_filter_ode, OdeFilter(layout, S, meters, start, np.isinf(sigma) & curved))
     return Method(columns, job, _blank_belief(len(given), len(sigmas), layout.model.n_algebraic), 1)
 
 
 @kernel(compile_time=25)
 def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last: int) -> None:
     """Estimate these rows."""
-    layout, (x, P, z, _, used, unknown) = ekf.layout, belief
+    layout, (x, P, z, _, used, unknown, doubted, countdown) = ekf.layout, belief
     unknowns, m = layout.unknowns, len(layout.known)
     lower, upper = layout.lower[unknowns], layout.upper[unknowns]
     ahead = Path(np.empty((2, len(layout.sigma))), np.empty((2, len(layout.sigma), len(x))))
@@ -263,6 +272,8 @@ def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last
             _begin(ekf.start, record.readings[t][unknowns], belief)
             assign(x, np.minimum(np.maximum(x, lower), upper))
             assign(z, algebraic(layout, layout.guess))
+            assign(doubted, np.diag(unknown.D) * ekf.curved)
+            countdown[0], countdown[1] = RESTARTS if doubted.sum() > 0 else 0, WAIT
         elif shoot(layout, record, t - 1, x, z, ahead):
             A = ahead.slopes[1][unknowns]
             assign(x, ahead.values[1][unknowns])  # eq. 4
@@ -287,13 +298,40 @@ def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last
             if layout.known[j]:
                 continue
             variance = _variance(belief, C[j])
-            if np.isnan(variance):
+            in_doubt = countdown[0] > 0 and np.abs(C[j]) @ doubted > 0
+            if np.isnan(variance) or (in_doubt and np.isnan(used.variance[j])):
                 withhold(record, t, j, Flag.UNOBSERVABLE)
                 continue
             value = min(max(y_hat[j], layout.lower[j]), layout.upper[j])
             report(record, t, j, value, variance, np.isfinite(layout.sigma[j]))
             if value != y_hat[j] or _follows_a_clipped_state(C[j], P, free, bounded):
                 flag_bound(record, t, j)
+        if countdown[0] > 0:
+            _restart_if_due(ekf, belief)
+
+
+@compilable
+def _restart_if_due(ekf: OdeFilter, belief: Belief) -> None:
+    """Once the readings have outweighed a guess, start again from where they have led.
+
+    The slopes were taken at the guess, so the covariance claims more than the filter has learnt.
+    """
+    n, countdown = len(belief.x), belief.countdown
+    countdown[1] -= 1
+    variances = np.array([_variance(belief, c) for c in np.eye(n)])
+    if countdown[1] > 0 and np.isnan(variances[belief.doubted > 0].sum()):
+        return
+    countdown[0], countdown[1] = countdown[0] - 1, WAIT
+    width, kept = np.zeros(n), np.zeros(n)
+    for j, sigma in enumerate(ekf.layout.sigma[ekf.layout.unknowns]):
+        if np.isnan(variances[j]):
+            width[j] = ekf.start.width[j]
+        elif belief.doubted[j] > 0:
+            width[j] = min(belief.doubted[j], WIDER * np.sqrt(max(variances[j], 0.0)))
+        else:  # a measured state counts as read once
+            kept[j] = max(variances[j], sigma**2) if np.isfinite(sigma) else variances[j]
+    assign(belief.P, np.diag(kept))
+    begin(belief.unknown, np.diag(width))
 
 
 @compilable

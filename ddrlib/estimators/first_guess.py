@@ -1,8 +1,8 @@
 """First guesses and sizes for the unknowns of which the user has said nothing.
 
 A fixed guess, such as 1, would make the answer depend on the units. So both come from the model
-and the first readings: the guess is the value at which the model rests, and the size is the change
-that a meter would notice.
+and the first readings: the size is the change that a meter would notice, and the guess is the value
+at which the state settles. One that does not settle starts at 1 if its size makes that plausible.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from ddrlib.numerics.record import Record
 
 DECADES = 10.0 ** np.arange(-24, 25)
 HORIZON = 10  # samples, within which a change should show
+WILD = 30  # sigmas in one sample, by which no guess should make a measured state move
 
 
 class Guess(NamedTuple):
@@ -96,8 +97,11 @@ def first_guesses(
     for _ in range(min(len(unguessed), 4)):  # each guess may change the others
         for name in unguessed:
             if (value := probe.resting_value(name)) is not None:
-                probe.values[name] = value
-                resting.add(name)
+                at_zero = probe.pace(name, probe.inside(name, 0.0), sigma) * interval
+                # A pendulum's speed would settle in the end, but at one that no angle could follow.
+                if not probe.pace(name, value, sigma) * interval > max(WILD, at_zero):
+                    probe.values[name] = value
+                    resting.add(name)
     for name in set(unguessed) - resting:
         probe.values[name] = probe.inside(name, 0.0)
 
@@ -116,7 +120,9 @@ def first_guesses(
     for name in wanted:
         visible.setdefault(name, abs(probe.values[name]) or 1.0)
         if name in unguessed and name not in resting:  # at zero, many a model stands still
-            probe.values[name] = probe.inside(name, probe.values[name] + visible[name])
+            plausible = visible[name] / 10 < 1 < 1e4 * visible[name]
+            value = 1.0 if plausible else probe.values[name] + 10 * visible[name]
+            probe.values[name] = probe.inside(name, value)
     steps = dict(sigma) | visible
     return {
         name: Guess(probe.values[name], visible[name], probe.is_linear(name, steps))
@@ -173,31 +179,40 @@ class _Probe:
         return np.where(np.isfinite(result), result, np.nan)
 
     def resting_value(self, name: str) -> float | None:
-        """Return the value that explains a reading, or at which a state rests; None for zero."""
+        """Return the value that explains a reading, or at which a state settles by itself.
+
+        Other states' rates are no guide: in a batch, say, none of them is zero.
+        """
         states, n = list(self.model.states), len(self.model.states)
         target = np.array([*[0.0] * n, *(self.known.get(y, np.nan) for y in self.observed)])
         own = [states.index(name)] if name in states else []
-        equations = [
-            *range(n, len(target)),
-            *own,
-            *(i for i in range(n) if states[i] in self.known),
-        ]
+        equations = [*np.flatnonzero(np.isfinite(target[n:])) + n, *own]
 
         def miss(i: int, value: float) -> float:
             return float(np.nan_to_num(self({name: value})[i] - target[i]))
 
-        for side in (DECADES, -DECADES):
+        roots: dict[int, list[float]] = {i: [] for i in equations}
+        for side in (DECADES, -DECADES) if equations else ():
             trials = np.unique(np.clip(side, *self.bounds[name]))
             misses = np.array([self({name: value}) for value in trials]) - target
             for i in equations:
-                signs = np.sign(misses[:, i])
                 # Where terms have merely underflowed to zero, there is no root.
-                at = np.flatnonzero(np.abs(signs) == 1)
-                crossings = np.flatnonzero(signs[at[:-1]] != signs[at[1:]])
-                if crossings.size:
-                    a, b = trials[at[crossings[0]]], trials[at[crossings[0] + 1]]
-                    return _root(partial(miss, i), a, b)
+                at = np.flatnonzero(np.abs(misses[:, i]) > 0)
+                for a, b in itertools.pairwise(at):
+                    below, above = misses[a, i], misses[b, i]
+                    if below > 0 > above or (below < 0 < above and i not in own):
+                        root = _root(partial(miss, i), trials[a], trials[b])
+                        if abs(miss(i, root)) < 1e-3 * max(abs(below), abs(above)):  # not a pole
+                            roots[i].append(root)
+        for i in equations:
+            if roots[i]:  # the nearest to zero, as a periodic model has many; positive if in doubt
+                return min(roots[i], key=lambda root: root if root > 0 else -10 * root)
         return None
+
+    def pace(self, name: str, value: float, sigma: Mapping[str, float]) -> float:
+        """Return how fast the measured states would move at this value, in sigmas."""
+        rates = zip(self.model.states, self({name: value}), strict=False)
+        return max((abs(rate) / sigma[y] for y, rate in rates if y in sigma), default=0.0)
 
     def noticeable(self, sigma: Mapping[str, float], interval: float) -> Array:
         """Return the change in each rate and output that would show in these variables."""
@@ -227,8 +242,8 @@ class _Probe:
         """Return whether a far move of one value leaves every slope of the model as it is."""
         if np.isfinite(self.bounds[name]).any():
             return False
-        for sign in (1, -1):
-            far = {name: self.values[name] + sign * 1e3 * max(steps[name], abs(self.values[name]))}
+        for reach in (1234.5, -987.6, 3.3):  # no multiples of each other, for a periodic model
+            far = {name: self.values[name] + reach * max(steps[name], abs(self.values[name]))}
             here, there = self({}), self(far)
             for other in self.values.keys() & steps.keys():
                 near_slope = self({other: self.values[other] + steps[other]}) - here

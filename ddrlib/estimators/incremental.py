@@ -79,13 +79,12 @@ class Incremental(Estimator):
         Measured variables whose instruments may be offset or drifting. Reading minus true value
         is adapted from zero, and reported among the parameters as ``"<name> bias"``.
     initial : mapping of str to float, optional
-        First guesses for states without a reading. For an unmeasured state the default is the
-        value at which the model would rest; a poor guess disturbs the other estimates until it has
-        faded.
+        First guesses for states without a reading. For an unmeasured state the default comes from
+        the model; a poor guess disturbs the other estimates until it has faded.
     scale : mapping of str to float, optional
         The scale of an unmeasured state, a parameter or a ``"<name> bias"``, in its own unit. A
         larger one adapts faster and more noisily. The default is 5 % of the first guess (without
-        one, at least the change that a meter would notice), and for a bias the instrument's sigma.
+        one, at least a fifth of what a meter would notice), and for a bias the instrument's sigma.
 
     Notes
     -----
@@ -222,7 +221,7 @@ def _with_guesses(plain: Method, scaled: set[str], guesses: Mapping[str, Guess])
         if j < len(window.fallback):
             window.fallback[j] = guess.value
         if name not in scaled:
-            scale[j] = max(0.05 * abs(guess.value), guess.visible)
+            scale[j] = max(0.05 * abs(guess.value), guess.visible / 5)
     job = Job(_reconcile, plain.job.settings._replace(scale=scale))
     return dataclasses.replace(plain, job=job, first_memory=window)
 

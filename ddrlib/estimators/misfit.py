@@ -96,9 +96,10 @@ def misfit_words(table: pd.DataFrame, record: Record, variables: Sequence[str]) 
             parts.append(f"{len(wrong) - NAMED} more miss by less")
         p_value = wrong["p_value"].min()
         chance = "p < 1e-9" if p_value < 1e-9 else f"p = {p_value:.1g}"
+        outcome = "by more than their bands" if np.isfinite(record.sd).any() else "as far"
         return [
             f"The readings contradict the model or the sigmas (chi-square test, {chance}): "
-            f"{'; '.join(parts)}. The estimates may be off by more than their bands."
+            f"{'; '.join(parts)}. The estimates may be off {outcome}."
         ]
     # Without bands, a residual is counted in whole sigmas, and so is small by rights.
     banded = [not np.isnan(record.sd[:, variables.index(name)]).all() for name in table.index]

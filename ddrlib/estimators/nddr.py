@@ -31,6 +31,7 @@ from ddrlib.numerics.shooting import (
     nudges,
     pass_known_inputs,
     shoot,
+    size_at,
     tolerances,
     withhold_unknowns,
 )
@@ -64,8 +65,8 @@ class NDDR(Estimator):
     estimate : sequence of str, optional
         Parameters to estimate, starting from the model's values.
     initial : mapping of str to float, optional
-        First guesses for variables without a reading. The default is the value at which the model
-        would rest at the first readings.
+        First guesses for variables without a reading. By default, they come from the model
+        and the first readings. Give them if the model has several solutions.
     arrival_cost : bool or mapping of str to float
         Whether samples that have left the window still count, through a Kalman-style prior on its
         start. A mapping lets them fade: it gives the standard deviation by which a state, noisy
@@ -343,13 +344,15 @@ def _fold_in_first_sample(window: Window, w: Array) -> None:
     layout, t = nddr.layout, window.record.t[window.start :]
     _, gradient, H = _squared_errors(window, w, 1)
     # With a large offset in w, the ridge would be too faint for P to be inverted.
-    size = np.minimum(np.abs(w), 100 * layout.size[layout.unknowns])
+    size = np.abs(w)
+    for j, q in enumerate(layout.unknowns):
+        size[j] = min(size[j], 100 * size_at(layout, q, w[j]))
     step, C = free_step(gradient, H, _ridge(layout, size, H))
     A = slopes[1][layout.unknowns]
     P = A @ C @ A.T
     # A stable model would shrink P to nothing, past what the integration can honour.
     floor = np.zeros(len(w))
-    assign(floor[: layout.model.n_states], tolerances(layout, nudges(layout, w)))
+    assign(floor[: layout.model.n_states], tolerances(layout, w, nudges(layout, w)))
     P = P + np.diag(1e-12 * np.diag(P) + nddr.drift**2 * (t[1] - t[0]) + floor**2)
     information = inverse(P)
     if np.isfinite(information.sum()):

@@ -102,6 +102,11 @@ class Result:
         """Say whether the readings agree with the model and the sigmas, and what is flagged."""
         lines = misfit_words(self.misfit, self._record, self._variables)
         lines = lines or ["No model checks any reading, so there is no test of misfit."]
+        if self._may_have_started_badly():
+            lines.append(
+                "If the model is nonlinear, the cause may be a poor first guess for a variable "
+                "without a meter; `initial` gives a better one."
+            )
         for j, name in enumerate([*self._variables, *self._parameters]):
             counts = np.bincount(self._record.flags[:, j])
             flagged = [f"{n} {FLAG_WORDS[flag]}" for flag, n in enumerate(counts) if flag and n]
@@ -138,6 +143,11 @@ class Result:
 
         shown = self._variables if variables is None else variables
         return plot_series(shown, raw=self.raw, true=true, reconciled=self.estimate, sd=self.sd)
+
+    def _may_have_started_badly(self) -> bool:
+        unread = np.isnan(self._record.readings).all(axis=0)
+        never_found = np.isnan(self._record.estimate[-1, unread]).any()
+        return bool(never_found or (unread.any() and self.misfit["contradicted"].any()))
 
     def _table(self, values: NDArray[Any]) -> pd.DataFrame:
         return pd.DataFrame(values[:, : len(self._variables)], self._index, list(self._variables))

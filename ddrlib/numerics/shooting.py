@@ -77,23 +77,34 @@ def algebraic(layout: Layout, quantities: Array) -> Array:
 
 
 @compilable
+def size_at(layout: Layout, q: int, value: float) -> float:
+    """Return a quantity's size. Without a meter, it grows as the value leaves its first guess."""
+    if np.isfinite(layout.sigma[q]):
+        return float(layout.size[q])
+    return float(max(layout.size[q], abs(value - layout.guess[q])))
+
+
+@compilable
 def nudges(layout: Layout, w: Array) -> Array:
     """Return the small change in each unknown by which the derivatives are taken."""
     delta = np.empty(len(w))
     for j, q in enumerate(layout.unknowns):
-        delta[j] = nudge(w[j], layout.size[q])
+        delta[j] = nudge(w[j], size_at(layout, q, w[j]))
         if w[j] + delta[j] > layout.upper[q]:
             delta[j] = -delta[j]
     return delta
 
 
 @compilable
-def tolerances(layout: Layout, delta: Array) -> Array:
+def tolerances(layout: Layout, w: Array, delta: Array) -> Array:
     """Return the error that one step of the integration may make in each state."""
-    sigma = layout.sigma[layout.first_state :][: layout.model.n_states]
-    size = layout.size[layout.first_state :][: layout.model.n_states]
-    unmeasured = np.minimum(np.abs(delta[: len(sigma)]), 1e-3 * size)
-    return np.where(np.isfinite(sigma), 1e-3 * sigma, unmeasured)
+    atol = np.empty(layout.model.n_states)
+    for i in range(len(atol)):
+        q = layout.first_state + i
+        atol[i] = 1e-3 * size_at(layout, q, w[i])
+        if np.isinf(layout.sigma[q]):
+            atol[i] = min(atol[i], abs(delta[i]))
+    return atol
 
 
 @compilable
@@ -106,7 +117,7 @@ def shoot(layout: Layout, record: Record, start: int, w: Array, z: Array, path: 
     if np.isnan(w.sum()):
         return False
     delta = nudges(layout, w)
-    atol = tolerances(layout, delta)
+    atol = tolerances(layout, w, delta)
     Q = np.zeros((n + 1, len(layout.sigma)))  # each row's quantities
     X, P = np.empty((n + 1, model.n_states + len(z))), np.empty((n + 1, len(layout.p)))
     for m in range(n + 1):

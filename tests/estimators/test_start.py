@@ -8,6 +8,7 @@ from scipy import linalg
 
 import ddrlib as ddr
 from ddrlib.estimators import kalman_smoother
+from ddrlib.estimators.first_guess import first_guesses
 from tests.helpers import assert_step_equals_run
 
 WALK = ddr.LinearPredictor("x", {"x": [1.0]})
@@ -143,5 +144,43 @@ def test_an_unmeasured_state_of_a_nonlinear_model_in_any_unit(method, unit, monk
     true = model.simulate(pd.DataFrame({"feed": [4.0] * 30}), {"c": 2.5 * unit, "T": 38.0})
     result = method(model, {"T": 0.1}).run(ddr.add_noise(true, {"T": 0.1}, seed=0))
     z = ((result.estimate - true) / result.sd)["c"]
-    assert z[3:].notna().all() and z.abs().max() < 4
+    assert z[20:].notna().all() and z.abs().max() < 4
     assert result.sd["c"].iloc[-1] < 0.02 * unit
+
+
+def pendulum(x, u, p):
+    return x[1], -9.81 * np.sin(x[0]) - 0.1 * x[1]
+
+
+def batch(x, u, p):
+    return -0.5 * x[0] ** 2, 0.5 * x[0] ** 2 - 0.2 * x[1]
+
+
+def two_tanks(x, u, p):
+    flows = np.sqrt(np.maximum(x, 0.0))
+    return 0.15 - 0.11 * flows[0], 0.25 + 0.11 * (flows[0] - flows[1])
+
+
+@pytest.mark.parametrize(
+    ("rhs", "start", "dt", "sigma"),
+    [(pendulum, (1, 0), 0.05, 0.05), (batch, (2, 0), 0.2, 0.01), (two_tanks, (5, 12), 5.0, 0.05)],
+)
+@pytest.mark.parametrize("method", [ddr.NDDR, lambda *a: ddr.ExtendedKalman(*a, {})])
+def test_bands_hold_for_a_nonlinear_model_that_starts_far_from_rest(method, rhs, start, dt, sigma):
+    model, z = ddr.OdeModel(rhs, ["hidden", "read"]), []
+    times = pd.DataFrame(index=dt * np.arange(50))
+    true = model.simulate(times, dict(zip(model.states, start, strict=True)))
+    for seed in range(40):
+        result = method(model, {"read": sigma}).run(ddr.add_noise(true, {"read": sigma}, seed))
+        z.append(((result.estimate - true) / result.sd)["hidden"].dropna())
+        assert len(z[-1]) >= 30
+    assert 0.9 < (pd.concat(z).abs() < 1.96).mean() < 0.995
+
+
+def test_a_pole_of_the_model_is_not_taken_for_its_resting_value():
+    def fermenter(x, u, p):
+        growth = 0.4 * x[1] / (0.5 + x[1]) * x[0]
+        return growth, -2 * growth
+
+    model = ddr.OdeModel(fermenter, ["X", "S"])
+    assert first_guesses(model, {"X": 0.02}, {"X": 0.3}, ["S"], interval=0.2)["S"].value > 0
