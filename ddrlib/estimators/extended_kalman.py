@@ -237,7 +237,8 @@ def _for_ode(roles: Roles, options: _Options, guesses: Mapping[str, Guess]) -> M
     width = np.where(np.isinf(sigma), 0.0, usual)
     for name, guess in guesses.items():
         j = roles.unknowns.index(name)
-        usual[j] = max(usual[j], abs(guess.value), NONLINEAR * guess.visible)
+        spread = 10 * UNKNOWN if guess.is_linear else NONLINEAR
+        usual[j] = max(usual[j], abs(guess.value), spread * guess.visible)
         if name not in columns.parameters:
             width[j] = FLAT * guess.visible if guess.is_linear else usual[j]
     curved = np.array([y in guesses and not guesses[y].is_linear for y in roles.unknowns])

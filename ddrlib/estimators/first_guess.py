@@ -212,7 +212,8 @@ class _Probe:
     def pace(self, name: str, value: float, sigma: Mapping[str, float]) -> float:
         """Return how fast the measured states would move at this value, in sigmas."""
         rates = zip(self.model.states, self({name: value}), strict=False)
-        return max((abs(rate) / sigma[y] for y, rate in rates if y in sigma), default=0.0)
+        paces = [abs(rate) / sigma[y] for y, rate in rates if y in sigma and y in self.known]
+        return max(paces, default=0.0)
 
     def noticeable(self, sigma: Mapping[str, float], interval: float) -> Array:
         """Return the change in each rate and output that would show in these variables."""

@@ -344,9 +344,9 @@ def _fold_in_first_sample(window: Window, w: Array) -> None:
     layout, t = nddr.layout, window.record.t[window.start :]
     _, gradient, H = _squared_errors(window, w, 1)
     # With a large offset in w, the ridge would be too faint for P to be inverted.
-    size = np.abs(w)
+    size = np.empty(len(w))
     for j, q in enumerate(layout.unknowns):
-        size[j] = min(size[j], 100 * size_at(layout, q, w[j]))
+        size[j] = size_at(layout, q, w[j])
     step, C = free_step(gradient, H, _ridge(layout, size, H))
     A = slopes[1][layout.unknowns]
     P = A @ C @ A.T

@@ -107,10 +107,36 @@ class NonlinearProblem:
 
     def solve(self, y: Array, V: sparse.csr_array) -> Array:
         """Return the solution for the readings `y`; NaN if none is found."""
-        x0, sigma = self.start(y), np.sqrt(V.diagonal())
+        x0, sigma, unread = self.start(y), np.sqrt(V.diagonal()), np.isnan(y)
+        x = self._solve_from(x0, 0.1 * self._likely_sizes(x0, unread), y, V)
+        if np.isnan(x).any() and unread.any():  # a guess may be far from its variable's scale
+            x0, sizes = self._closing_start(x0, unread, sigma)
+            x = self._solve_from(x0, sizes, y, V)
+        return x
+
+    def _closing_start(self, x0: Array, unread: Mask, sigma: Array) -> tuple[Array, Array]:
+        """Return a start whose unread variables best close the equalities, and their scales."""
+        x, sizes = x0.copy(), np.ones(len(x0))
+        for _ in range(10):  # Gauss-Newton, with each equality counted in its meters' noise
+            J = self.jacobian(x).toarray()
+            misses = np.r_[self._A @ x, self._values(self._equalities, x)]
+            if not np.isfinite(J.sum() + misses.sum()):
+                break
+            noise = np.linalg.norm(J[:, ~unread] * sigma[~unread], axis=1)
+            noise = np.where(noise > 0, noise, 1.0)
+            slopes = J[:, unread] / noise[:, None]
+            lengths = np.linalg.norm(slopes, axis=0)
+            sizes[unread] = 1 / np.where(lengths > 0, lengths, 1.0)
+            step = np.linalg.lstsq(slopes * sizes[unread], misses / noise)[0]
+            x[unread] -= step * sizes[unread]
+            x = np.clip(x, *self._limits)
+        return x, sizes
+
+    def _solve_from(self, x0: Array, steps: Array, y: Array, V: sparse.csr_array) -> Array:
+        sigma = np.sqrt(V.diagonal())
         noisy = ~np.isnan(y) & (sigma > 0)
         moves = noisy | np.isnan(y)
-        scale = np.where(noisy, sigma, 0.1 * self._likely_sizes(x0, np.isnan(y)))[moves]
+        scale = np.where(noisy, sigma, steps)[moves]
         factor = linalg.cho_factor(V[noisy][:, noisy].toarray()) if noisy.any() else None
         A = self._A.toarray()
 

@@ -166,6 +166,7 @@ def two_tanks(x, u, p):
     [(pendulum, (1, 0), 0.05, 0.05), (batch, (2, 0), 0.2, 0.01), (two_tanks, (5, 12), 5.0, 0.05)],
 )
 @pytest.mark.parametrize("method", [ddr.NDDR, lambda *a: ddr.ExtendedKalman(*a, {})])
+@pytest.mark.filterwarnings("ignore:NDDR failed at 1 of")  # two readings may fit no angle
 def test_bands_hold_for_a_nonlinear_model_that_starts_far_from_rest(method, rhs, start, dt, sigma):
     model, z = ddr.OdeModel(rhs, ["hidden", "read"]), []
     times = pd.DataFrame(index=dt * np.arange(50))
