@@ -83,8 +83,8 @@ class Incremental(Estimator):
         the model; a poor guess disturbs the other estimates until it has faded.
     scale : mapping of str to float, optional
         The scale of an unmeasured state, a parameter or a ``"<name> bias"``, in its own unit. A
-        larger one adapts faster and more noisily. The default is 5 % of the first guess (without
-        one, at least a fifth of what a meter would notice), and for a bias the instrument's sigma.
+        larger one adapts faster and more noisily. The default is 5 % of the first guess (if that
+        is zero, the change that a meter would notice), and for a bias the instrument's sigma.
 
     Notes
     -----
@@ -221,7 +221,8 @@ def _with_guesses(plain: Method, scaled: set[str], guesses: Mapping[str, Guess])
         if j < len(window.fallback):
             window.fallback[j] = guess.value
         if name not in scaled:
-            scale[j] = max(0.05 * abs(guess.value), guess.visible / 5)
+            share = max(0.05 * abs(guess.value), guess.visible / 5)
+            scale[j] = share if guess.value else guess.visible
     job = Job(_reconcile, plain.job.settings._replace(scale=scale))
     return dataclasses.replace(plain, job=job, first_memory=window)
 

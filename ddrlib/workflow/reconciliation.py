@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from ddrlib.estimators.misfit import misfit_table, misfit_words
 from ddrlib.estimators.result import Result, record_of
 from ddrlib.files.results import write_results
 from ddrlib.models.network import Network
@@ -47,6 +48,10 @@ class Reconciliation(Result):
         doubts: Sequence[str] = (),
     ) -> None:
         record, tags = record_of(result), list(result.latest)
+        self.misfit = misfit_table(record, index, tags)
+        verdict = misfit_words(self.misfit, record, tags)
+        # The residuals have served, and a long record needs their room.
+        record = record._replace(residuals=record.residuals[:0].copy())
         super().__init__(record, index, tags)
         self.method, self.suspects = method, [s.tags for s in suspects if s.tags]
         self._summary = Summary(
@@ -60,6 +65,8 @@ class Reconciliation(Result):
             dropped=dropped,
             method=method,
             notes=notes,
+            misfit=self.misfit,
+            verdict=verdict,
             doubts=doubts,
         )
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ddrlib.checks import Array
-from ddrlib.estimators.misfit import misfit_table, misfit_words
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.record import Flag, Record
@@ -34,6 +33,8 @@ class Summary:
     dropped: Sequence[str]
     method: str
     notes: Sequence[str]
+    misfit: pd.DataFrame
+    verdict: Sequence[str]  # the same in words
     doubts: Sequence[str]
 
     def text(self) -> str:
@@ -42,11 +43,6 @@ class Summary:
         if len(self.imbalance):
             lines += ["", "Imbalance (in - out - accumulation):", _brief(self.imbalance_table())]
         return "\n".join([*lines, "", *self.findings()]).rstrip()
-
-    @cached_property
-    def misfit(self) -> pd.DataFrame:
-        """By meter, whether its readings contradict the model or the sigmas."""
-        return misfit_table(self.record, self.index, self.tags)
 
     @cached_property
     def meters(self) -> pd.DataFrame:
@@ -130,7 +126,7 @@ class Summary:
 
     def findings(self) -> list[str]:
         """Return what the user should know, a sentence or two each."""
-        fit = misfit_words(self.misfit, self.record, self.tags)
+        fit = self.verdict
         if self.doubts and not self.misfit["contradicted"].any():
             fit = []  # a filter that was fitted to the record passes in spite of them
         return [*fit, *self.doubts, *self._suspect_words()]
