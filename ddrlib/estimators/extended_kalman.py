@@ -325,8 +325,9 @@ def _restart_if_due(ekf: OdeFilter, belief: Belief) -> None:
     countdown[0], countdown[1] = countdown[0] - 1, WAIT
     width, kept = np.zeros(n), np.zeros(n)
     for j, sigma in enumerate(ekf.layout.sigma[ekf.layout.unknowns]):
-        if np.isnan(variances[j]):
+        if np.isnan(variances[j]):  # it is as uncertain as at first, in the one way or the other
             width[j] = ekf.start.width[j]
+            kept[j] = ekf.start.P[j, j] if width[j] == 0 else 0.0
         elif belief.doubted[j] > 0:
             width[j] = min(belief.doubted[j], WIDER * np.sqrt(max(variances[j], 0.0)))
         else:  # a measured state counts as read once

@@ -185,3 +185,15 @@ def test_a_pole_of_the_model_is_not_taken_for_its_resting_value():
 
     model = ddr.OdeModel(fermenter, ["X", "S"])
     assert first_guesses(model, {"X": 0.02}, {"X": 0.3}, ["S"], interval=0.2)["S"].value > 0
+
+
+@pytest.mark.parametrize("sigma", [0.01, 0.3])
+def test_a_restart_never_takes_an_undetermined_parameter_for_exact(sigma, monkeypatch):
+    """The readings show only the sum of a parameter and a hidden state's effect."""
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    model = ddr.OdeModel(
+        lambda x, u, p: (0.0, p[0] + x[0] + 1e-3 * x[0] ** 2), ["c", "read"], parameters={"k": 5.0}
+    )
+    data = ddr.add_noise(pd.DataFrame({"read": 2.0 * np.arange(60)}), {"read": sigma}, seed=0)
+    result = ddr.ExtendedKalman(model, {"read": sigma}, {}, estimate=["k"]).run(data)
+    assert not (result.parameter_sd["k"] < 0.01).any()
