@@ -23,7 +23,7 @@ class Meters(NamedTuple):
     """The noise of each column's meter, and the surprises that count as more than noise."""
 
     V: Array  # NaN for no meter
-    share: Array  # of the reading, which adds to that noise
+    share: Array  # of the reading, which is its standard deviation where that is more
     gate: float  # standard deviations, beyond which a reading is an outlier
     jump: Array  # the same, beyond which the variable has stepped
 
@@ -148,7 +148,7 @@ def variance_of(h: Array, P: Array) -> float:
 @compilable
 def noise_variance(meters: Meters, j: int, reading: float) -> float:
     """Return the variance of a reading; NaN if it is missing, or if there is no meter."""
-    return meters.V[j] + (meters.share[j] * reading) ** 2
+    return float(np.maximum(meters.V[j], (meters.share[j] * reading) ** 2))
 
 
 @compilable

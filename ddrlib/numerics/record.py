@@ -27,6 +27,10 @@ class Flag(IntEnum):
     FAILED = 5
     EXTRAPOLATED = 6
     BOUND = 7
+    DEAD = 8
+    FROZEN = 9
+    DRIFT = 10
+    HELD = 11
 
 
 FLAG_WORDS = np.array([flag.name.lower() if flag else "" for flag in Flag], dtype=object)

@@ -19,10 +19,12 @@ from ddrlib.estimators.method import Method
 from ddrlib.estimators.moving_average import MovingAverage
 from ddrlib.estimators.nddr import NDDR
 from ddrlib.estimators.result import Result, record_of
+from ddrlib.files.model_file import ModelFile
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
-from ddrlib.numerics.record import Flag, Record
+from ddrlib.numerics.record import Record
 from ddrlib.workflow.drift import Drift
+from ddrlib.workflow.flags import flag_screened
 from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.prepare import Readings
 from ddrlib.workflow.progress import progress
@@ -64,40 +66,22 @@ def _suitable(model: Network | TransferModel) -> list[str]:
 def estimate(
     readings: Readings,
     screening: Screening,
-    model: Network | TransferModel,
+    file: ModelFile,
     method: str,
     *,
     smooth: bool,
     window: int | None,
 ) -> tuple[Result, Indices | slice]:
     """Run a method on the screened readings. Return its result, and the rows that it is for."""
-    trusted = {
-        tag: meter for tag, meter in screening.meters.items() if tag not in screening.dropped
-    }
     with progress("reconciling", len(readings.table)) as on_rows:
-        task = Task(model, trusted, readings, smooth, window, on_rows)
-        with readings.without(screening.outliers | readings.table.columns.isin(screening.dropped)):
+        task = Task(file.model, screening.trusted, readings, smooth, window, on_rows)
+        with readings.without(screening.hidden(readings)):
             record, tags = METHODS[method](task)
     result = Result(record, pd.Index(record.t), tags)
     if method == "averaging":  # it gives a row for each window
         return result, np.searchsorted(readings.table.index.to_numpy(), record.t)
-    _flag_screened(record, tags, readings, screening)
+    flag_screened(record, tags, readings, screening)
     return result, slice(None)
-
-
-def _flag_screened(
-    record: Record, tags: Sequence[str], readings: Readings, screening: Screening
-) -> None:
-    """Put back the readings that the method was not shown, and flag them."""
-    biased = [tag for suspect in screening.suspects for tag in suspect.tags]
-    for j, tag in enumerate(tags):
-        record.readings[:, j] = readings.table[tag].to_numpy()
-        flags = record.flags[:, j]
-        estimated = flags < Flag.UNOBSERVABLE
-        flags[estimated] = Flag.BIAS if tag in biased else Flag.NONE
-        if tag in readings.read:
-            flags[estimated & np.isnan(record.readings[:, j])] = Flag.MISSING
-        flags[estimated & screening.outliers[:, readings.table.columns.get_loc(tag)]] = Flag.OUTLIER
 
 
 class Estimates(NamedTuple):

@@ -12,12 +12,13 @@ SPIKE = 5.0  # standard deviations
 
 
 class Meter(NamedTuple):
-    """A meter's noise: a fixed part, and a share of the reading."""
+    """A meter's noise: a fixed size, or a share of the reading where that is more."""
 
     fixed: float
     share: float
-    typical: float  # both together, at a typical reading
+    typical: float  # at a typical reading
     estimated: bool
+    deadband: float = 0.0  # how far it must move before a historian logs it again
 
     @classmethod
     def of(
@@ -42,7 +43,7 @@ class Meter(NamedTuple):
 
     def sd(self, y: Array) -> Any:
         """Return the standard deviation of these readings."""
-        return np.hypot(self.fixed, self.share * np.nan_to_num(y)) if self.share else self.fixed
+        return np.fmax(self.fixed, self.share * np.abs(y)) if self.share else self.fixed
 
 
 def size(y: Array) -> float:

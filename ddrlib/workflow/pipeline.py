@@ -81,7 +81,7 @@ def reconcile_readings(
     """Run the stages of `reconcile` that follow `prepare`."""
     method = choose_method(file.model, method, smooth=smooth, window=window)
     screening = screen(readings, file, drop_suspects=drop_suspects)
-    result, rows = estimate(readings, screening, file.model, method, smooth=smooth, window=window)
+    result, rows = estimate(readings, screening, file, method, smooth=smooth, window=window)
     return Reconciliation(
         result,
         index=readings.index[rows],
@@ -93,4 +93,8 @@ def reconcile_readings(
         method=f"{method}, smoothed" if smooth else method,
         notes=readings.notes,
         doubts=doubts(readings.table, file.model, screening.meters) if method == "kalman" else (),
+        events=screening.events,
+        times=readings.index,
+        units=readings.units,
+        time_unit=file.time_unit,
     )

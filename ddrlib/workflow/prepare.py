@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,8 @@ class Readings(NamedTuple):
     read: list[str]  # the tags that the data should have
     empty: list[str]  # those of them that have no reading at all
     notes: list[str]
+    units: Mapping[str, str]  # of the tags that name one
+    held: Mask | None = None  # the values that only repeat one logged earlier
 
     @contextlib.contextmanager
     def without(self, hidden: Mask) -> Iterator[None]:
@@ -57,7 +59,7 @@ def prepare(data: pd.DataFrame, file: ModelFile, data_time_unit: str | None) -> 
         raise ValueError(f"the data have no readings of {', '.join(empty)}")
     if empty:
         notes.append(f"no readings at all, so taken as unmeasured: {', '.join(empty)}")
-    return Readings(table, values, data.index, read, empty, notes)
+    return Readings(table, values, data.index, read, empty, notes, {})
 
 
 def find_column(tag: str, columns: Sequence[str]) -> str | None:

@@ -13,6 +13,7 @@ from ddrlib.estimators.result import Result, record_of
 from ddrlib.files.results import write_results
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
+from ddrlib.workflow.events import Event, event_table
 from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.summary import Summary
 from ddrlib.workflow.suspects import Suspect
@@ -24,8 +25,14 @@ class Reconciliation(Result):
     Attributes
     ----------
     method : str
+    events : DataFrame
+        A row for each fault: its "tag", which for a leak is a node; its "kind", one of "dead",
+        "frozen", "bias", "drift" and "leak"; the "start" and "end", its first and last rows; its
+        "size" in the tag's unit, the reading's mean excess (for a drift, that at its end) or the
+        flow lost; the "alternatives" that the balances cannot rule out; and whether the readings
+        were "left_out".
     suspects : list of tuple of str
-        Meters that seem biased over the record. Those in one tuple cannot be told apart.
+        The meters that those events name. Those in one tuple cannot be told apart.
     meters : DataFrame
         By tag: its "sigma", the typical "sd" of its estimates, the "noise removed %" that the two
         imply, and counts of "missing", "outlier", "unobservable" and "failed" rows.
@@ -46,6 +53,11 @@ class Reconciliation(Result):
         method: str,
         notes: Sequence[str],
         doubts: Sequence[str] = (),
+        *,
+        events: Sequence[Event] = (),
+        times: pd.Index | None = None,
+        units: Mapping[str, str] | None = None,
+        time_unit: str | None = None,
     ) -> None:
         record, tags = record_of(result), list(result.latest)
         self.misfit = misfit_table(record, index, tags)
@@ -59,7 +71,11 @@ class Reconciliation(Result):
             tags=tags,
             index=index,
             model=model,
+            time_unit=time_unit,
             readings=table,
+            times=index if times is None else times,
+            units=units or {},
+            events=events,
             noise=meters,
             suspects=suspects,
             dropped=dropped,
@@ -69,6 +85,11 @@ class Reconciliation(Result):
             verdict=verdict,
             doubts=doubts,
         )
+
+    @property
+    def events(self) -> pd.DataFrame:
+        """The faults found, in the order of time."""
+        return event_table(self._summary.events, self._summary.times)
 
     @property
     def meters(self) -> pd.DataFrame:

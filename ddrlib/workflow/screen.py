@@ -12,7 +12,9 @@ from ddrlib.checks import Mask
 from ddrlib.files.model_file import ModelFile
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
+from ddrlib.workflow.events import Event
 from ddrlib.workflow.meters import SPIKE, Meter, spikes
+from ddrlib.workflow.noise import settle_meters
 from ddrlib.workflow.prepare import Readings
 from ddrlib.workflow.progress import progress
 from ddrlib.workflow.responses import unexplained
@@ -27,18 +29,24 @@ class Screening(NamedTuple):
     outliers: Mask
     suspects: list[Suspect]
     dropped: list[str]
+    events: list[Event]
+
+    @property
+    def trusted(self) -> dict[str, Meter]:
+        """The meters that have a reading left to use."""
+        return {tag: meter for tag, meter in self.meters.items() if tag not in self.dropped}
+
+    def hidden(self, readings: Readings) -> Mask:
+        """Return the readings that no method is to see."""
+        return self.outliers | readings.table.columns.isin(self.dropped)
 
 
 def screen(readings: Readings, file: ModelFile, *, drop_suspects: bool) -> Screening:
     """Settle each meter's noise, take out the spikes, and then look for biased meters."""
     model, table, t = file.model, readings.table, readings.table.index.to_numpy()
     signal = unexplained(model, table) if isinstance(model, TransferModel) else table
-    meters = {}
     with progress("screening", 2 * len(file.sigma)) as on_meters:
-        for tag, sigma in file.sigma.items():
-            if tag not in readings.empty:
-                meters[tag] = Meter.of(tag, sigma, t, table[tag].to_numpy(), signal[tag].to_numpy())
-            on_meters(1)
+        meters = settle_meters(readings, file, signal, on_meters)
         if isinstance(model, Network) and not model.holdups:
             outliers = _row_outliers(model, meters, readings, on_meters)
         else:
@@ -51,7 +59,7 @@ def screen(readings: Readings, file: ModelFile, *, drop_suspects: bool) -> Scree
     with readings.without(outliers):
         suspects = find_suspects(model, meters, table) if isinstance(model, Network) else []
     dropped = [s.tags[0] for s in suspects if len(s.tags) == 1] if drop_suspects else []
-    return Screening(meters, outliers, suspects, dropped)
+    return Screening(meters, outliers, suspects, dropped, [])
 
 
 def _row_outliers(

@@ -13,6 +13,7 @@ from ddrlib.checks import Array
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.record import Flag, Record
+from ddrlib.workflow.events import Event
 from ddrlib.workflow.meters import Meter, size
 from ddrlib.workflow.suspects import Suspect
 
@@ -27,7 +28,11 @@ class Summary:
     tags: Sequence[str]  # the record's columns
     index: pd.Index  # its rows, as the user's data has them
     model: Network | TransferModel
-    readings: pd.DataFrame
+    time_unit: str | None  # the model's, if the file names it
+    readings: pd.DataFrame  # all of them, indexed by the model's time
+    times: pd.Index  # their rows, as the user's data has them; "averaging" has fewer in `index`
+    units: Mapping[str, str]
+    events: Sequence[Event]
     noise: Mapping[str, Meter]
     suspects: Sequence[Suspect]
     dropped: Sequence[str]
@@ -36,6 +41,11 @@ class Summary:
     misfit: pd.DataFrame
     verdict: Sequence[str]  # the same in words
     doubts: Sequence[str]
+
+    @property
+    def suspected(self) -> list[tuple[str, ...]]:
+        """The meters at fault. Those in one tuple cannot be told apart."""
+        return [s.tags for s in self.suspects if s.tags]
 
     def text(self) -> str:
         """Return the summary for a terminal."""
