@@ -33,7 +33,7 @@ tbody th { text-align: left } .findings { background: #f2f7fb; padding: .8rem 2r
 """  # noqa: E501
 
 
-def write_page(path: Path, summary: Summary) -> None:
+def write_page(path: Path, summary: Summary, period: str | None = None) -> None:
     """Write the findings, the tables and a plot of each variable."""
     style: Any = RC | {"text.parse_math": False, "date.converter": "concise"}
     with matplotlib.rc_context(style), warnings.catch_warnings():
