@@ -3,26 +3,48 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import control
 
 from ddrlib.atomic import write_whole
-from ddrlib.checks import check_known, positive
-from ddrlib.files.cells import label
+from ddrlib.checks import Bounds, check_known
 from ddrlib.files.clock import SECONDS, time_unit
+from ddrlib.files.model_entries import (
+    SIGMA_KEYS,
+    Sigma,
+    amount,
+    by_tag,
+    entries,
+    limits_of,
+    name_of,
+    number,
+    sigma_of,
+)
 from ddrlib.files.text import check_file, detect_encoding
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
 
-FORMAT = 1
+FORMAT = 2
+SECTIONS = (
+    "format",
+    "time_unit",
+    "tags",
+    "sigma",
+    "bounds",
+    "nodes",
+    "transfer",
+    "operating_point",
+)
+# Format 2 keeps these names for models that this version cannot solve.
+RESERVED = ("components", "constants", "equations", "correlation", "derived", "rates", "parameters")
+TAG_KEYS = ("column", "unit", "deadband")
 MAX_ORDER = 20
 
 
@@ -33,16 +55,30 @@ class ModelFile:
     Parameters
     ----------
     model : Network or TransferModel
-    sigma : mapping of str to float or str
-        For each measured tag, its standard deviation; a share of the reading, such as "2%"; or
-        "auto", to estimate it from the record. Zero means exact, and a tag left out is unmeasured.
+    sigma : mapping of str to float, str or mapping
+        For each measured tag, its standard deviation; a share of the reading, such as "2%"; the
+        larger of the two, as ``{"percent": 2, "floor": 0.1}``; or "auto", to estimate it from the
+        record. Zero means exact, and a tag left out is unmeasured.
     time_unit : {"ms", "s", "min", "h", "d"}, optional
         The model's unit of time. By default, that of the time column, or seconds for timestamps.
+    bounds : mapping of str to (lower, upper), optional
+        Limits on the estimates, in each tag's unit. None or an infinity means no limit.
+    columns : mapping of str to str, optional
+        The data's column for a tag, where that has another name.
+    units : mapping of str to str, optional
+        A tag's unit. It labels the results, and converts nothing.
+    deadbands : mapping of str to float, optional
+        For a tag that is logged only on change, how far it must move to be logged again, in its
+        own unit. Zero says that it is not logged so. By default, the record tells.
     """
 
     model: Network | TransferModel
-    sigma: Mapping[str, float | str]
+    sigma: Mapping[str, Sigma]
     time_unit: str | None = None
+    bounds: Bounds = field(default_factory=dict)
+    columns: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    deadbands: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Network | TransferModel):
@@ -50,7 +86,27 @@ class ModelFile:
         check_known(self.sigma.keys(), self.tags, "tag in [sigma], which the model does not use:")
         if not len(self.sigma):
             raise ValueError("[sigma] lists no tag, so nothing is measured")
-        object.__setattr__(self, "sigma", {tag: _sigma(tag, s) for tag, s in self.sigma.items()})
+        check_known(self.bounds, self.tags, "tag in [bounds], which the model does not use:")
+        described = [*self.columns, *self.units, *self.deadbands]
+        check_known(described, self.tags, "tag in [tags], which the model does not use:")
+        checked = {
+            "sigma": {tag: sigma_of(tag, sigma) for tag, sigma in self.sigma.items()},
+            "bounds": {tag: limits_of(tag, pair) for tag, pair in self.bounds.items()},
+            "columns": {
+                tag: name_of(column, f"[tags] {tag} column", "a column's name")
+                for tag, column in self.columns.items()
+            },
+            "units": {
+                tag: name_of(unit, f"[tags] {tag} unit", "a unit")
+                for tag, unit in self.units.items()
+                if unit != ""
+            },
+            "deadbands": {
+                tag: amount(size, f"[tags] {tag} deadband") for tag, size in self.deadbands.items()
+            },
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
         if self.time_unit is not None:
             unit = time_unit(str(self.time_unit))
             check_known([unit or self.time_unit], SECONDS, "time_unit")
@@ -59,23 +115,28 @@ class ModelFile:
     @property
     def tags(self) -> list[str]:
         """Every variable that the model names."""
-        model = self.model
-        if isinstance(model, Network):
-            return [*model.streams, *model.holdups]
-        return [*model.outputs, *model.inputs]
+        return _tags(self.model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the file, which `load_model` reads back.
+        """Write the file, which `load_model` reads back, in the lowest format that holds it.
 
         Parameters
         ----------
         path : str or Path
         """
-        top = {"format": FORMAT} | ({"time_unit": self.time_unit} if self.time_unit else {})
-        sections = [("", top), ("[sigma]", self.sigma), *_sections(self.model)]
+        tags: dict[str, dict[str, Any]] = {}
+        for key, values in zip(TAG_KEYS, (self.columns, self.units, self.deadbands), strict=True):
+            for tag, value in values.items():
+                tags.setdefault(tag, {})[key] = value
+        has_floor = any(isinstance(sigma, Mapping) for sigma in self.sigma.values())
+        top: dict[str, Any] = {"format": 2 if tags or self.bounds or has_floor else 1}
+        if self.time_unit:
+            top["time_unit"] = self.time_unit
+        optional = {"": top, "[tags]": tags, "[sigma]": self.sigma, "[bounds]": self.bounds}
+        sections = [(title, table) for title, table in optional.items() if table]
         text = [
-            "\n".join([title, *(f"{_key(key)} = {_toml(value)}" for key, value in entries.items())])
-            for title, entries in sections
+            "\n".join([title, *(f"{_key(key)} = {_toml(value)}" for key, value in table.items())])
+            for title, table in [*sections, *_sections(self.model)]
         ]
         write_whole(Path(path), "\n\n".join(text).lstrip() + "\n")
 
@@ -112,18 +173,38 @@ def load_model(path: str | os.PathLike[str]) -> ModelFile:
 
 
 def _build(document: dict[str, Any]) -> ModelFile:
-    version = _number(
-        {key.casefold(): v for key, v in document.items()}.get("format", FORMAT), "format"
-    )
+    version = number({key.casefold(): v for key, v in document.items()}.get("format", 1), "format")
     if version > FORMAT:
         raise ValueError(
             f"it has format {version:g}, and this ddrlib reads up to {FORMAT}; upgrade ddrlib"
         )
-    top = _entries(
-        document,
-        "the top level",
-        ["format", "time_unit", "sigma", "nodes", "transfer", "operating_point"],
+    for key in document:
+        if key.casefold() in RESERVED:
+            raise ValueError(
+                f"this ddrlib cannot use {key!r} in a model file; it reads {', '.join(SECTIONS)}"
+            )
+    top = entries(document, "the top level", SECTIONS)
+    model = _model(top)
+    names = set(_tags(model))
+    tags = {
+        tag: entries(table, f"[tags] {tag}", TAG_KEYS)
+        for tag, table in by_tag(top.get("tags", {}), "[tags]", names, TAG_KEYS)
+    }
+    columns, units, deadbands = (
+        {tag: table[key] for tag, table in tags.items() if key in table} for key in TAG_KEYS
     )
+    sigma = dict(by_tag(top.get("sigma", {}), "[sigma]", names, SIGMA_KEYS))
+    bounds = dict(by_tag(top.get("bounds", {}), "[bounds]", names, ("lower", "upper")))
+    return ModelFile(model, sigma, top.get("time_unit"), bounds, columns, units, deadbands)
+
+
+def _tags(model: Network | TransferModel) -> list[str]:
+    if isinstance(model, Network):
+        return [*model.streams, *model.holdups]
+    return [*model.outputs, *model.inputs]
+
+
+def _model(top: dict[str, Any]) -> Network | TransferModel:
     if ("nodes" in top) == ("transfer" in top):
         raise ValueError("it needs either [nodes.NAME] tables or [[transfer]] tables, and not both")
     model: Network | TransferModel
@@ -131,64 +212,46 @@ def _build(document: dict[str, Any]) -> ModelFile:
         if "operating_point" in top:
             raise ValueError("[operating_point] belongs with [[transfer]], not with balances")
         model = Network(
-            {name: _node(name, node) for name, node in _entries(top["nodes"], "[nodes]").items()}
+            {name: _node(name, node) for name, node in entries(top["nodes"], "[nodes]").items()}
         )
     else:
         tables = top["transfer"] if isinstance(top["transfer"], list) else [top["transfer"]]
         channels: dict[tuple[str, str], Any] = {}
-        for number, table in enumerate(tables, start=1):
-            pair, channel = _channel(table, f"[[transfer]] number {number}")
+        for count, table in enumerate(tables, start=1):
+            pair, channel = _channel(table, f"[[transfer]] number {count}")
             if channels.setdefault(pair, channel) is not channel:
-                raise ValueError(f"[[transfer]] number {number} repeats {pair[1]} to {pair[0]}")
-        point = _by_tag(top.get("operating_point", {}), "[operating_point]")
+                raise ValueError(f"[[transfer]] number {count} repeats {pair[1]} to {pair[0]}")
+        point = by_tag(top.get("operating_point", {}), "[operating_point]")
         model = TransferModel(
-            channels, {tag: _number(x, f"[operating_point] {tag}") for tag, x in point}
+            channels, {tag: number(x, f"[operating_point] {tag}") for tag, x in point}
         )
-    return ModelFile(model, dict(_by_tag(top.get("sigma", {}), "[sigma]")), top.get("time_unit"))
-
-
-def _entries(table: Any, place: str, keys: Sequence[str] | None = None) -> dict[str, Any]:
-    if not isinstance(table, dict):
-        raise ValueError(f"{place} must be a table of key = value lines, not {table!r}")
-    if keys is None:
-        return table
-    check_known([key.casefold() for key in table], keys, f"key in {place}:")
-    return {key.casefold(): value for key, value in table.items()}
-
-
-def _by_tag(table: Any, place: str, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield a table's entries. TOML takes an unquoted tag with a dot for nested tables."""
-    for tag, value in _entries(table, place).items():
-        if isinstance(value, dict):
-            yield from _by_tag(value, place, f"{prefix}{tag}.")
-        else:
-            yield label(prefix + tag), value
+    return model
 
 
 def _node(name: str, table: Any) -> dict[str, Any]:
     place = f"[nodes.{name}]"
-    node = _entries(table, place, ["in", "out", "holdup", "area"])
+    node = entries(table, place, ["in", "out", "holdup", "area"])
     for side in node.keys() & {"in", "out"}:
         tags = node[side] if isinstance(node[side], list) else [node[side]]
-        node[side] = [_tag(tag, f"{place} {side}") for tag in tags]
+        node[side] = [name_of(tag, f"{place} {side}") for tag in tags]
     if "holdup" in node:
-        node["holdup"] = _tag(node["holdup"], f"{place} holdup")
+        node["holdup"] = name_of(node["holdup"], f"{place} holdup")
     if "area" in node:
-        node["area"] = _number(node["area"], f"{place} area")
+        node["area"] = number(node["area"], f"{place} area")
     return node
 
 
 def _channel(
     table: Any, place: str
 ) -> tuple[tuple[str, str], tuple[control.TransferFunction, float]]:
-    entries = _entries(table, place, ["input", "output", "num", "den", "delay"])
+    given = entries(table, place, ["input", "output", "num", "den", "delay"])
     for key in ("input", "output", "num", "den"):
-        if key not in entries:
+        if key not in given:
             raise ValueError(f"{place} lacks the key {key!r}")
     num, den = (
         [
-            _number(c, f"{place} {key}")
-            for c in (entries[key] if isinstance(entries[key], list) else [entries[key]])
+            number(c, f"{place} {key}")
+            for c in (given[key] if isinstance(given[key], list) else [given[key]])
         ]
         for key in ("num", "den")
     )
@@ -197,38 +260,8 @@ def _channel(
             f"{place} needs coefficients in num, and a den that is not zero, of order "
             f"{MAX_ORDER} at most"
         )
-    pair = _tag(entries["output"], f"{place} output"), _tag(entries["input"], f"{place} input")
-    return pair, (control.tf(num, den), _number(entries.get("delay", 0), f"{place} delay"))
-
-
-def _tag(value: Any, place: str) -> str:
-    if isinstance(value, bool) or not isinstance(value, str | int) or not label(value):
-        raise ValueError(f"{place} must hold a tag's name in quotes, not {value!r}")
-    return label(value)
-
-
-def _number(value: Any, place: str) -> float:
-    try:
-        if not isinstance(value, bool) and math.isfinite(float(value)):
-            return float(value)
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(f"{place} must be a number, not {value!r}")
-
-
-def _sigma(tag: str, value: Any) -> float | str:
-    text = str(value).strip().casefold()
-    try:
-        if text == "auto":
-            return text
-        if text.endswith("%"):
-            return f"{positive(text[:-1], tag):g}%"
-        return positive(text, tag, or_zero=True)
-    except ValueError:
-        raise ValueError(
-            f'[sigma] {tag} must be a number of at least 0, a share like "2%", or "auto", not '
-            f"{value!r}"
-        ) from None
+    pair = name_of(given["output"], f"{place} output"), name_of(given["input"], f"{place} input")
+    return pair, (control.tf(num, den), number(given.get("delay", 0), f"{place} delay"))
 
 
 def _sections(model: Network | TransferModel) -> Iterator[tuple[str, Mapping[str, Any]]]:
@@ -259,4 +292,8 @@ def _key(name: str) -> str:
 
 
 def _toml(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{key} = {_toml(entry)}" for key, entry in value.items()) + " }"
+    if isinstance(value, tuple):  # bounds, whose infinity JSON spells in another way
+        return str(list(value))
     return json.dumps(value, ensure_ascii=False)  # for text, numbers and lists, JSON is valid TOML

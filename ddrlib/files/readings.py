@@ -74,6 +74,18 @@ class Reader:
             self._unread.setdefault(column, Counter()).update(unread)
         return y
 
+    def unit(self, column: Column, rows: Indices | slice) -> str:
+        """Return the unit that `read` gives these rows in, if the file names one."""
+        values, _, after_numbers = column.numbers
+        units = self._units[column].labels if column in self._units else after_numbers
+        if units is not None:
+            codes = units.codes[rows][np.isfinite(values[rows])]
+            usual = np.bincount(codes + 1, minlength=1).argmax() - 1
+            unit = "" if usual < 0 else str(units.categories[usual])
+            if unit and (column in self._units or UNIT.fullmatch(unit) or PREFIXED.fullmatch(unit)):
+                return unit
+        return re.sub(r"^[(\[](.*)[)\]]$|^-+$", r"\1", column.unit)
+
     def finish(self) -> None:
         """Note what was left out."""
         for column, counts in self._condemned.items():
@@ -122,12 +134,12 @@ class Reader:
             if ours and theirs and ours[2] == theirs[2]:
                 y[units == unit] *= PREFIXES[theirs[1]] / PREFIXES[ours[1]]
                 self._notes.append(f"{name}: {count} readings in {unit} converted to {usual}")
-            elif _spelling(unit) != _spelling(usual):
+            elif spelling(unit) != spelling(usual):
                 raise _mixed(name, usual, unit)
         return y
 
 
-def _spelling(unit: str) -> str:
+def spelling(unit: str) -> str:
     """Return what is left of a unit once m³/h and M^3/H are the same."""
     return re.sub(r"[\s^.]", "", unicodedata.normalize("NFKC", unit).casefold())
 

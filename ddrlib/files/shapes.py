@@ -38,6 +38,7 @@ class Block:
 
     times: pd.Index
     tags: list[tuple[str, Array]]
+    units: dict[str, str]
 
 
 class Part(NamedTuple):
@@ -70,13 +71,17 @@ def to_blocks(columns: list[Column], options: Options, notes: list[str]) -> tupl
         if layout.keys:
             shape = "long"
             for name, rows in series.items():
-                blocks.append(Block(times[rows], _long_tags(name, rows, layout.values, reader)))
+                tags = _long_tags(name, rows, layout.values, reader)
+                named = zip(tags, layout.values, strict=False)  # several columns may make one tag
+                units = {tag: reader.unit(column, rows) for (tag, _), column in named}
+                blocks.append(Block(times[rows], tags, units))
         else:
             # A slice copies nothing.
             kept = slice(None) if len(series[""]) == len(times) else series[""]
             names = [_tag_name(c, clock_columns, len(parts) > 1) for c in layout.values]
             readings = [reader.read(c, kept, c.name) for c in layout.values]
-            blocks.append(Block(times[kept], list(zip(names, readings, strict=True))))
+            units = {n: reader.unit(c, kept) for n, c in zip(names, layout.values, strict=True)}
+            blocks.append(Block(times[kept], list(zip(names, readings, strict=True)), units))
         reader.finish()
     return blocks, shape
 

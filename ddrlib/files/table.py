@@ -74,6 +74,7 @@ def read_table(
     DataFrame
         Indexed by time, or by row number if there is none. ``attrs["notes"]`` lists what was read
         and how, and ``attrs["time_unit"]`` is the unit that a numeric time column names, or None.
+        ``attrs["units"]`` has the tags' units, from a row or a column of units or from the cells.
 
     Raises
     ------
@@ -101,6 +102,7 @@ def read_table(
         table = _join(blocks, notes)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    named = {tag: unit for block in blocks for tag, unit in block.units.items() if unit}
     del blocks
     pa.default_memory_pool().release_unused()  # the file's text, which Arrow would hold on to
     if source.guessed_encoding and not "".join(table.columns).isascii():
@@ -110,6 +112,7 @@ def read_table(
     table.attrs = {
         "notes": list(dict.fromkeys([summary, *notes, *source.notes])),
         "time_unit": time_unit(f"{name} {units.get(name, '')}"),
+        "units": {tag: unit for tag, unit in named.items() if tag in table},
     }
     return table
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ddrlib.checks import Array
+from ddrlib.files.model_entries import Sigma
 
 SPIKE = 5.0  # standard deviations
 
@@ -21,9 +23,7 @@ class Meter(NamedTuple):
     deadband: float = 0.0  # how far it must move before a historian logs it again
 
     @classmethod
-    def of(
-        cls, tag: str, sigma: float | str, t: Array, y: Array, signal: Array | None = None
-    ) -> Meter:
+    def of(cls, tag: str, sigma: Sigma, t: Array, y: Array, signal: Array | None = None) -> Meter:
         """Resolve a model file's sigma. `signal` is the readings less what a model explains."""
         if sigma == "auto":
             if np.isfinite(y).sum() < 10:
@@ -39,6 +39,10 @@ class Meter(NamedTuple):
             share, typical = float(sigma[:-1]) / 100, size(y) or 1.0
             # A reading of zero would otherwise be exact.
             return cls(1e-3 * share * typical, share, share * typical, False)
+        if isinstance(sigma, Mapping):
+            share, typical = sigma["percent"] / 100, size(y) or 1.0
+            floor = sigma["floor"] or 1e-3 * share * typical
+            return cls(floor, share, max(floor, share * typical), False)
         return cls(sigma, 0.0, sigma, False)
 
     def sd(self, y: Array) -> Any:

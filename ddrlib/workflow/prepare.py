@@ -13,7 +13,9 @@ import pandas as pd
 
 from ddrlib.checks import Array, Mask, check_known, column_values, sample_times, unknown_name
 from ddrlib.files.clock import SECONDS, time_unit
+from ddrlib.files.header import UNIT
 from ddrlib.files.model_file import ModelFile
+from ddrlib.files.readings import spelling
 from ddrlib.models.transfer import TransferModel
 
 
@@ -48,10 +50,12 @@ def prepare(data: pd.DataFrame, file: ModelFile, data_time_unit: str | None) -> 
     read = list(dict.fromkeys([*file.sigma, *inputs]))
     sample_times(data.iloc[:1000], matter=dynamic)
     unit = file.time_unit if dynamic else None
-    t, values = in_model_terms(data, file.tags, read, unit, data_time_unit)
+    t, values = in_model_terms(data, file.tags, read, unit, data_time_unit, file.columns)
     table = pd.DataFrame(values, t, list(file.tags), copy=False)
 
-    unused = [tag for tag in file.tags if tag not in read and find_column(tag, list(data.columns))]
+    names = list(data.columns)
+    columns = {tag: find_column(file.columns.get(tag, tag), names) for tag in file.tags}
+    unused = [tag for tag in file.tags if tag not in read and columns[tag]]
     if unused:
         notes.append(f"in the data but not in [sigma], so taken as unmeasured: {', '.join(unused)}")
     empty = [tag for tag in read if table[tag].isna().all()]
@@ -59,7 +63,28 @@ def prepare(data: pd.DataFrame, file: ModelFile, data_time_unit: str | None) -> 
         raise ValueError(f"the data have no readings of {', '.join(empty)}")
     if empty:
         notes.append(f"no readings at all, so taken as unmeasured: {', '.join(empty)}")
-    return Readings(table, values, data.index, read, empty, notes, {})
+    units = _units(file, columns, data.attrs.get("units", {}), notes)
+    return Readings(table, values, data.index, read, empty, notes, units)
+
+
+def _units(
+    file: ModelFile, columns: Mapping[str, str | None], found: Mapping[str, str], notes: list[str]
+) -> dict[str, str]:
+    """Return each tag's unit: the model file's, or else the one that its column names."""
+    units = {}
+    for tag, column in columns.items():
+        brackets = re.search(r"\S\s*[(\[]\s*([^#\s].*?)\s*[)\]]$", str(column or ""))
+        in_name = brackets[1] if brackets else ""
+        if in_name in tag and not UNIT.fullmatch(in_name):  # as in "Pump (north)"
+            in_name = ""
+        in_data = found.get(column or "", "") or in_name
+        if unit := file.units.get(tag, in_data):
+            units[tag] = unit
+        if in_data and spelling(in_data) != spelling(unit):
+            notes.append(
+                f"{tag} is in {unit} by [tags], but in {in_data} by the data; nothing is converted"
+            )
+    return units
 
 
 def find_column(tag: str, columns: Sequence[str]) -> str | None:
@@ -100,6 +125,7 @@ def in_model_terms(
     read: Sequence[str],
     unit: str | None,
     data_unit: str | None,
+    columns: Mapping[str, str] | None = None,
 ) -> tuple[Array, Array]:
     """Return the times in `unit`, and a column for each tag, empty unless it is `read`."""
     t = sample_times(data, matter=False)
@@ -118,6 +144,7 @@ def in_model_terms(
         check_known([own], SECONDS, "unit of time")
         t = t * (SECONDS[own] / SECONDS[unit])
     values = np.full((len(t), len(tags)), np.nan, order="F")
-    for tag, column in zip(read, columns_for(read, data), strict=True):
+    wanted = [(columns or {}).get(tag, tag) for tag in read]
+    for tag, column in zip(read, columns_for(wanted, data), strict=True):
         values[:, tags.index(tag)] = column_values(data, [column])[:, 0]
     return t, values
