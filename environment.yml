@@ -4,12 +4,14 @@ channels:
   - conda-forge
 dependencies:
   - python=3.11
+  - bokeh>=3.9
   - charset-normalizer>=3.3
   - control>=0.10.2
   - h5py>=3.11
   - hatchling>=1.27
   - hypothesis>=6.100
   - ipykernel>=6.29
+  - jinja2>=3.1
   - joblib>=1.4
   - jupyterlab>=4.2
   - matplotlib>=3.9
@@ -30,6 +32,7 @@ dependencies:
   - pyyaml>=6.0
   - ruff>=0.6
   - scipy>=1.14
+  - selenium>=4.25
   - threadpoolctl>=3.5
   - tqdm>=4.66
   - pip

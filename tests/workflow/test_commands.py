@@ -60,8 +60,9 @@ def test_names_stay_text_in_the_csv_and_on_the_page(folder, tag):
     parser.handle_starttag = lambda name, attributes: elements.append((name, dict(attributes)))
     parser.handle_data = texts.append
     parser.feed((folder / "page.html").read_text("utf-8"))
-    assert tag in texts and not {"script", "i", "link"} & {name for name, _ in elements}
-    assert {a["src"][:5] for _, a in elements if "src" in a} == {"data:"}
+    assert tag in texts and "<i>n" in texts
+    assert [name for name, _ in elements].count("script") == 3  # the data, Bokeh, and our own
+    assert not [a for _, a in elements if "src" in a or a.get("href", "#")[0] != "#"]
 
 
 @pytest.mark.parametrize(
