@@ -91,7 +91,7 @@ def values_table(summary: Summary, means: Mapping[str, Means]) -> Table:
             "in %": to_place_of(share, 0.1, signed=True) if abs(share) < 1e3 else "",
             "Rows compared": percent(compared) if is_partial else "",
             "Reconciled, all rows": to_place_of(overall, noise) if is_partial else "",
-            "2 SD of a row": number(2 * sd, 2),
+            "Band": f"±{number(2 * sd, 2)}" if np.isfinite(sd) else "",
         }
     return Table.of("Variable", pd.DataFrame.from_dict(rows, "index"), meter_faults(summary))
 
