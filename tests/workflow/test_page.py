@@ -216,6 +216,14 @@ def test_no_line_crosses_a_gap_and_a_stray_time_costs_no_detail(points):
     assert np.nanmax(np.diff(y)) < 25
 
 
+def test_a_gap_in_time_adds_no_imbalance(tmp_path):
+    file, _ = splitter([0])
+    t = np.r_[0:50, 1000:1050].astype(float)
+    data = pd.DataFrame({"feed": 10.1, "top": 6.0, "bottom": 4.0}, t)
+    drawn = Page(written(tmp_path, file, data, events=[])).curves()
+    assert drawn["node0_3"][-1] == pytest.approx(0.1 * 98)
+
+
 def test_a_sentinel_does_not_flatten_the_plots(tmp_path):
     file, data = splitter(minutes(200))
     data.iloc[50:120, 1] = -9999.0

@@ -59,8 +59,8 @@ def browser(chromium):
     assert {url for url in urls if not url.startswith("data:")} == {chromium.current_url}
 
 
-def show(browser, path, width=1100, wait=True):
-    screen = {"width": width, "height": 900, "deviceScaleFactor": 1, "mobile": False}
+def show(browser, path, width=1100, height=900, wait=True):
+    screen = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
     browser.get(path.as_uri())
     if wait:
@@ -198,3 +198,11 @@ def test_the_plots_fit_on_paper(browser, faulty):
     finally:
         browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
     assert 170 < width * 25.4 / 96 <= 210 - 2 * 14  # millimetres, between the margins of A4
+
+
+def test_plots_out_of_sight_follow_a_zoom_too(browser, faulty):
+    show(browser, faulty, height=250)
+    plots = find(browser, ".plot")
+    browser.execute_script("document.getElementById('zoom-in').click()")
+    until(browser, f"!{CHARTS}.some((chart) => chart.hold_render)")
+    assert np.median(columns_with(browser, plots[2], COLOURS[5])) > 0.95  # the outlier

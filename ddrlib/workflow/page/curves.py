@@ -161,6 +161,7 @@ def imbalance_plot(summary: Summary, network: Network, buckets: Buckets) -> Plot
         return None
     factors, units = _node_units(summary, network)
     steps, totals, named = np.diff(t, append=t[-1]), {}, {}
+    steps[buckets.gaps - 1] = 0.0  # or one row's noise would count for the whole gap
     for i, (node, _, before, _) in enumerate(summary.imbalances()):
         if node in worst:
             counts = np.isfinite(before) & ~_absurd_rows(summary, network, i)

@@ -28,6 +28,8 @@ class Buckets:
     ----------
     x : ndarray
         The position of each point: that of a bucket's first row, then that of its last.
+    gaps : ndarray
+        The rows that follow a long time without any.
     is_thinned : bool
     """
 
@@ -36,6 +38,7 @@ class Buckets:
         steps = np.diff(x)
         usual = np.median(steps[steps > 0]) if steps.any() else 0.0
         gaps = np.flatnonzero(steps > max(GAP * usual, (x[-1] - x[0]) / 200)) + 1
+        self.gaps = gaps
         self._first = self._firsts(x, points, of_interest, gaps)
         self._last = np.append(self._first[1:], len(x)) - 1
         self._kept = np.column_stack([self._first >= 0, self._last > self._first]).ravel()

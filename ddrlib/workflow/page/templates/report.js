@@ -56,6 +56,23 @@ window.report = (() => {
   const number = (value) => (Number.isFinite(value) ? String(Number(value.toPrecision(7))) : "none");
   const time = (x) => (data.offsets.length ? local(x).replace("T", " ").replace(/(\.000)?Z/, "") : String(x));
 
+  // Sixty plots take seconds to draw. After a zoom, those out of sight wait their turn.
+  function drawVisibleFirst(charts, axis) {
+    let timer;
+    const distance = (k) => Math.abs(places[k].getBoundingClientRect().top - innerHeight / 2);
+    function releaseNearest() {
+      const held = [...charts.keys()].filter((k) => charts[k].hold_render);
+      if (!held.length) return;
+      charts[held.reduce((a, b) => (distance(a) < distance(b) ? a : b))].hold_render = false;
+      timer = setTimeout(releaseNearest, 30);
+    }
+    axis.change.connect(() => {
+      charts.forEach((chart, k) => (chart.hold_render = distance(k) > innerHeight));
+      clearTimeout(timer);
+      timer = setTimeout(releaseNearest, 200);
+    });
+  }
+
   async function start() {
     document.documentElement.classList.add("js");
     const [docid] = Object.keys(data.docs);
@@ -64,6 +81,7 @@ window.report = (() => {
     const charts = Bokeh.documents[0].roots(), axis = charts[0].x_range;
     const scales = charts.map(({y_range}) => ({start: y_range.start, end: y_range.end}));
     const [first, last] = axis.bounds;
+    drawVisibleFirst(charts, axis);
 
     function show(middle, length) {
       length = Math.min(Math.max(length, 1e-9 * (last - first), data.offsets.length ? 5 : 0), last - first);
