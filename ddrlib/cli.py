@@ -113,6 +113,13 @@ def _add_reconcile(commands: Any) -> None:
     add("--model", type=Path, metavar="TOML", help="the model file; or give --inputs and --outputs")
     add("--out", type=Path, required=True, metavar="CSV", help="where to write the results")
     add("--report", type=Path, metavar="HTML", help="also write a page with the plots")
+    add("--events", type=Path, metavar="FILE", help="also write the faults found: .csv or .xlsx")
+    add("--totals", type=Path, metavar="FILE", help="also write the totals: .csv or .xlsx")
+    add(
+        "--period",
+        help="of the totals: record (the default), hour, shift, day, week, month, or a length such "
+        "as 12h; one starts at midnight, unless a time follows as in shift@06:00",
+    )
     add("--smooth", action="store_true", help="use later samples too")
     add("--drop-suspects", action="store_true", help="leave out meters that seem biased")
     add("--method", metavar="NAME", help=f"one of {', '.join(METHODS)}")
@@ -188,7 +195,7 @@ def _identify(arguments: argparse.Namespace) -> int:
 
 
 def _reconcile(arguments: argparse.Namespace) -> int:
-    from ddrlib.workflow.commands import Identification, reconcile_file
+    from ddrlib.workflow.commands import Identification, Outputs, reconcile_file
 
     named = [bool(arguments.inputs), bool(arguments.outputs)]
     if (arguments.model and any(named)) or not (arguments.model or all(named)):
@@ -197,14 +204,8 @@ def _reconcile(arguments: argparse.Namespace) -> int:
         arguments.inputs, arguments.outputs, _pick(arguments, FIT)
     )
     options = _pick(arguments, "method smooth drop_suspects window data_time_unit")
-    reconcile_file(
-        arguments.data,
-        _pick(arguments, READING),
-        source,
-        options,
-        out=arguments.out,
-        report=arguments.report,
-    )
+    outputs = Outputs(**_pick(arguments, "out report events totals period"))
+    reconcile_file(arguments.data, _pick(arguments, READING), source, options, outputs)
     return 0
 
 

@@ -1,4 +1,4 @@
-"""Writing reconciled values as CSV."""
+"""Writing reconciled values as CSV, and smaller tables as CSV or as a workbook."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ from ddrlib.checks import Array, Indices, name_list
 from ddrlib.numerics.record import FLAG_WORDS, Record
 
 CELLS_A_BATCH = 300_000
+SHEET_ROWS = 1_048_576
 POWERS = np.array([float(10**k) for k in range(301)])
 
 
@@ -52,6 +53,79 @@ def write_results(path: Path, index: pd.Index, names: Sequence[str], record: Rec
                 cells.append(pa.array(sd, from_pandas=True))
                 cells.append(words.take(flags))
             pyarrow.csv.write_csv(pa.table(cells, header), file, options)
+
+
+def check_table_path(path: Path) -> None:
+    """Refuse a name that `write_table` has no format for."""
+    if path.suffix.casefold() not in (".csv", ".xlsx"):
+        raise ValueError(f"{path}: this table is written as CSV or xlsx, so name it .csv or .xlsx")
+
+
+def write_table(path: Path, table: pd.DataFrame, sheet: str) -> None:
+    """Write a table's columns as CSV, or as a workbook with this one sheet. Text stays text."""
+    check_table_path(path)
+    is_workbook = path.suffix.casefold() == ".xlsx"
+    if is_workbook and len(table) >= SHEET_ROWS:
+        raise ValueError(f"{path}: {len(table):,} rows are too many for a sheet; name it .csv")
+    columns = [_cells(table[name], is_workbook) for name in table]
+    rows = [list(table.columns), *zip(*columns, strict=True)]
+    with replacing(path) as partial:
+        if is_workbook:
+            _write_workbook(partial, rows, sheet)
+        else:
+            text = io.StringIO()
+            csv.writer(text).writerows(rows)  # its own line ending has both \r and \n quoted
+            content = text.getvalue()
+            partial.write_bytes(content.encode("utf-8" if content.isascii() else "utf-8-sig"))
+
+
+def _cells(column: pd.Series, is_workbook: bool) -> list[Any]:
+    """Return a column as numbers, text, times and None, in the forms that the file can hold."""
+    if column.dtype == bool:
+        return column.tolist()
+    if pd.api.types.is_numeric_dtype(column):
+        return [float(f"{x:.15g}") + 0.0 if np.isfinite(x) else None for x in column]
+    if pd.api.types.is_datetime64_any_dtype(column):
+        times = pd.DatetimeIndex(column)
+        if is_workbook and times.tz is None:  # a workbook's times have no zone, so those are text
+            return list(times.to_pydatetime())
+        return _time_texts(times, bool(times.microsecond.any())).to_pylist()
+    if pd.api.types.infer_dtype(column) != "string":  # other kinds of time
+        return [str(x) for x in column]
+    return [text if is_workbook else _as_text(text) for text in column]
+
+
+def _write_workbook(path: Path, rows: Sequence[Sequence[Any]], title: str) -> None:
+    import openpyxl  # slow to import
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.utils import get_column_letter
+
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet(title)
+    sheet.freeze_panes = "A2"
+    for j, column in enumerate(zip(*rows[:200], strict=True), start=1):
+        width = max(len(str(value)) for value in column)  # too narrow a column shows ###
+        sheet.column_dimensions[get_column_letter(j)].width = min(width + 2, 60)
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, str) or not value:
+            return None if value == "" else value
+        text = WriteOnlyCell(sheet, _escaped(value))
+        text.data_type = "s"  # or else "=A1" is a formula, and "#N/A" an error
+        if _as_text(value) != value:
+            text.quotePrefix = True  # and so it stays when the cell is edited
+        return text
+
+    with path.open("wb") as file:
+        for row in rows:
+            sheet.append([cell(value) for value in row])
+        book.save(file)
+
+
+def _escaped(text: str) -> str:
+    """Write what XML cannot hold as a workbook does, as in _x0007_."""
+    unfit = r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)"
+    return re.sub(unfit, lambda found: f"_x{ord(found[0]):04X}_", text)
 
 
 def _digits(estimate: Array, sd: Array) -> Indices:

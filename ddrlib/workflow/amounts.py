@@ -33,6 +33,12 @@ SHORTHAND = {
     "scfh": ("scf", "h"),
     "mmscfd": ("MMscf", "d"),
 }
+# Amounts that mean the same have the same number.
+SIZES = {
+    name: number
+    for number, names in enumerate(["t tonne tonnes", "kg", "g", "lb lbs", "m3 m^3", "l", "gal"])
+    for name in names.split()
+}
 
 
 class Rate(NamedTuple):
@@ -47,6 +53,7 @@ class Amounts(NamedTuple):
 
     factors: Array  # by which a flow times the model's time is multiplied
     units: list[str]
+    doubts: list[str]  # a note for the user, or nothing
 
 
 def rate(unit: str) -> Rate | None:
@@ -68,6 +75,7 @@ def clock_unit(summary: Summary) -> str | None:
         return summary.time_unit
     if not pd.api.types.is_numeric_dtype(summary.times):
         return "s"
+    # The name of the model's time is its unit, where that was given apart from the column's name.
     return time_unit(str(summary.readings.index.name or summary.times.name or ""))
 
 
@@ -93,7 +101,15 @@ def amounts(summary: Summary, network: Network) -> Amounts:
     ]
     node_parts = part_of[abs(network.matrix).argmax(axis=1)]
     units += [shared[part] for part in node_parts]
-    return Amounts(factors[np.r_[part_of, node_parts]], units)
+    doubts = [_doubt(summary.units.get(tag, ""), clock) for tag in streams]
+    return Amounts(factors[np.r_[part_of, node_parts]], units, doubts + [""] * len(node_parts))
+
+
+def _doubt(unit: str, clock: str | None) -> str:
+    if rate(unit):
+        return "" if clock else "the time column names no unit"
+    is_power = re.fullmatch("[kMG]?W", unit)
+    return f"{unit} is not known as a rate" if unit and not is_power else ""
 
 
 def _time_base(
@@ -105,7 +121,9 @@ def _time_base(
         return named
     first = next(iter(rates))
     for tag, found in rates.items():
-        if found.per != rates[first].per:
+        # Spellings vary, so two amounts clash only if both are known.
+        sizes = {SIZES.get(each.amount.casefold()) for each in (found, rates[first])}
+        if found.per != rates[first].per or (len(sizes) > 1 and None not in sizes):
             raise ValueError(
                 f"no totals, as the balances join {first} in {units[first]} and {tag} in "
                 f"{units[tag]}; convert one of them"

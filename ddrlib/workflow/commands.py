@@ -13,12 +13,18 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ddrlib.checks import check_known
+from ddrlib.files.clock import SECONDS, time_unit
 from ddrlib.files.model_file import ModelFile, load_model
+from ddrlib.files.results import check_table_path
 from ddrlib.files.table import read_table
 from ddrlib.models.identify import identify
+from ddrlib.models.network import Network
 from ddrlib.workflow.meters import Meter, size, spikes
+from ddrlib.workflow.periods import parse_period
 from ddrlib.workflow.pipeline import reconcile_readings
 from ddrlib.workflow.prepare import in_model_terms, prepare
+from ddrlib.workflow.totals import NO_BALANCES
 
 FIT_ROWS, FIT_STRETCH = 10_000, 100_000  # a longer record is cut to a stretch, then averaged
 
@@ -29,6 +35,32 @@ class Identification(NamedTuple):
     inputs: Sequence[str]
     outputs: Sequence[str]
     options: Mapping[str, Any]
+
+
+class Outputs(NamedTuple):
+    """The files to write, and the period of the totals in them."""
+
+    out: Path
+    report: Path | None = None
+    events: Path | None = None
+    totals: Path | None = None
+    period: str | None = None
+
+    @property
+    def paths(self) -> list[Path]:
+        """Those that were asked for."""
+        return [path for path in (self.out, self.report, self.events, self.totals) if path]
+
+    def check(self, inputs: Sequence[Path]) -> None:
+        """Refuse, before any work, what could not be written."""
+        _check_paths(inputs, self.paths)
+        if self.out.suffix.casefold() in (".xlsx", ".xls", ".mat", ".toml"):
+            raise ValueError(f"{self.out}: the results are written as CSV, so name the file .csv")
+        for path in filter(None, (self.events, self.totals)):
+            check_table_path(path)
+        parse_period(self.period)
+        if self.period is not None and not (self.totals or self.report):
+            raise ValueError("--period is that of the totals, so give --totals or --report too")
 
 
 def identify_file(path: Path, reading: Mapping[str, Any], fit: Identification, out: Path) -> None:
@@ -45,31 +77,39 @@ def reconcile_file(
     reading: Mapping[str, Any],
     source: Path | Identification,
     options: Mapping[str, Any],
-    *,
-    out: Path,
-    report: Path | None,
+    outputs: Outputs,
 ) -> None:
     """Reconcile a file with a model file, or with transfer functions fitted to it."""
-    written = [out] if report is None else [out, report]
-    _check_paths([path, source] if isinstance(source, Path) else [path], written)
-    if out.suffix.casefold() in (".xlsx", ".xls", ".mat", ".toml"):
-        raise ValueError(f"{out}: the results are written as CSV, so name the file .csv")
-    if isinstance(source, Path):
-        model = load_model(source)  # first, as its faults are quick to find
-        data = read_table(path, **reading)
-    else:
-        data = read_table(path, **reading)
+    outputs.check([path, source] if isinstance(source, Path) else [path])
+    model = load_model(source) if isinstance(source, Path) else None  # its faults are quick to find
+    if (outputs.totals or outputs.period) and not (model and isinstance(model.model, Network)):
+        raise ValueError(NO_BALANCES)
+    data = read_table(path, **reading)
+    if model is None:
+        assert isinstance(source, Identification)
         model, lines = _identify(data, source)
         data.attrs["notes"] += lines
     settings = dict(options)
-    readings = prepare(data, model, settings.pop("data_time_unit"))
+    unit = settings.pop("data_time_unit")
+    readings = prepare(data, model, unit)
+    if unit := unit or data.attrs["time_unit"]:
+        check_known([time_unit(unit) or unit], SECONDS, "unit of time")
+        readings.table.index.name = unit  # totals need it, even where the balances do not
     del data  # `reconcile` would hold a second copy of a long record to the end
     pa.default_memory_pool().release_unused()
     result = reconcile_readings(readings, model, **settings)
-    result.to_csv(out)
-    if report:
-        result.to_html(report)
-    print(f"{result.summary()}\n\nWrote {' and '.join(map(str, written))}")
+    # The totals come first, as they may yet be refused, and then nothing is to be written.
+    if outputs.totals:
+        result.write_totals(outputs.totals, outputs.period)
+    elif outputs.period:
+        result.totals(outputs.period)
+    if outputs.events:
+        result.write_events(outputs.events)
+    result.to_csv(outputs.out)
+    if outputs.report:
+        result.to_html(outputs.report, outputs.period)
+    *others, last = map(str, outputs.paths)
+    print(f"{result.summary()}\n\nWrote {', '.join(others)}{' and ' if others else ''}{last}")
 
 
 def _check_paths(inputs: Sequence[Path], outputs: Sequence[Path]) -> None:

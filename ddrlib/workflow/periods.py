@@ -14,7 +14,7 @@ from ddrlib.files.clock import SECONDS, time_unit
 DAY = SECONDS["d"]
 NAMED = {"hour": 3600.0, "shift": DAY / 3, "day": DAY, "week": 7 * DAY, "month": 30 * DAY}
 NUMBER = r"\d+\.?\d*|\.\d+"
-MAX_PERIODS = 100_000
+MAX_PERIODS, LONGEST = 100_000, 3660 * DAY
 
 
 class Period(NamedTuple):
@@ -53,6 +53,8 @@ def parse_period(period: str | float | None) -> Period:
             f"cannot read the period {text!r}; give record, shift, day, week, month or a length "
             "such as 12h, and say when one starts as in shift@06:00"
         )
+    if found.name == "duration" and found.length > LONGEST:
+        raise ValueError(f"the period {text!r} is longer than ten years; ask for the record")
     if not at:
         return found
     if clock := re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)", start):

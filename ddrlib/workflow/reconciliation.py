@@ -10,13 +10,15 @@ import pandas as pd
 
 from ddrlib.estimators.misfit import misfit_table, misfit_words
 from ddrlib.estimators.result import Result, record_of
-from ddrlib.files.results import write_results
+from ddrlib.files.results import check_table_path, write_results, write_table
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow.events import Event, event_table
 from ddrlib.workflow.meters import Meter
+from ddrlib.workflow.periods import parse_period
 from ddrlib.workflow.summary import Summary
 from ddrlib.workflow.suspects import Suspect
+from ddrlib.workflow.totals import totals
 
 
 class Reconciliation(Result):
@@ -105,6 +107,58 @@ class Reconciliation(Result):
         """Say what was read and how, the noise removed, the imbalances, misfit and suspects."""
         return self._summary.text()
 
+    def totals(self, period: str | float | None = None) -> pd.DataFrame:
+        """Reconcile each period's totals: flow times time, and the tanks' changes of stock.
+
+        They come from the screened readings, whatever the method. They close every node, and add
+        up from shorter periods to longer ones.
+
+        Parameters
+        ----------
+        period : str or float, optional
+            "record" (the default), "hour", "shift" (8 h), "day", "week", "month", a length such
+            as "12h", or a number in the unit of a numeric time column. Periods start at midnight,
+            unless a time follows, as in "shift@06:00".
+
+        Returns
+        -------
+        DataFrame
+            A row for each period and each stream, stock and node, with the columns "start",
+            "end", "partial", "kind", "tag", "unit", "measured", "reconciled", "adjustment",
+            "uncertainty (95 %)", "covered %", "guessed %" and "note". A node's row has inflow
+            minus outflow minus gain of stock: its closure before, and after. Amounts are in the
+            row's "unit", and NaN where the data do not determine them.
+
+        Raises
+        ------
+        ValueError
+            For transfer functions, a single row, or units of time that clash.
+        """
+        return totals(self._summary, None if period is None else str(period))
+
+    def write_totals(self, path: str | os.PathLike[str], period: str | float | None = None) -> None:
+        """Write `totals` as CSV or as a workbook.
+
+        Parameters
+        ----------
+        path : str or Path
+            Ending in .csv or .xlsx.
+        period : str or float, optional
+            As for `totals`.
+        """
+        check_table_path(Path(path))
+        write_table(Path(path), self.totals(period), "totals")
+
+    def write_events(self, path: str | os.PathLike[str]) -> None:
+        """Write `events` as CSV or as a workbook; only the header, if there are none.
+
+        Parameters
+        ----------
+        path : str or Path
+            Ending in .csv or .xlsx.
+        """
+        write_table(Path(path), self.events, "events")
+
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the time, then ``TAG``, ``TAG_sd`` and ``TAG_flag`` for each variable.
 
@@ -114,13 +168,16 @@ class Reconciliation(Result):
         """
         write_results(Path(path), self._index, self._variables, self._record)
 
-    def to_html(self, path: str | os.PathLike[str]) -> None:
+    def to_html(self, path: str | os.PathLike[str], period: str | float | None = None) -> None:
         """Write the summary and the plots as one self-contained page.
 
         Parameters
         ----------
         path : str or Path
+        period : str or float, optional
+            Of the page's totals, as for `totals`.
         """
         from ddrlib.workflow.page import write_page  # matplotlib is slow to import
 
-        write_page(Path(path), self._summary)
+        parse_period(period)
+        write_page(Path(path), self._summary, None if period is None else str(period))

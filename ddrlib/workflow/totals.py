@@ -2,58 +2,245 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
 import numpy as np
 import pandas as pd
 
+from ddrlib.checks import Array, Mask
 from ddrlib.files.clock import SECONDS
 from ddrlib.models.network import Network
+from ddrlib.numerics.record import Flag
 from ddrlib.workflow.amounts import amounts, clock_unit
+from ddrlib.workflow.bridges import Bridged, Clock, bridge
+from ddrlib.workflow.events import Event
+from ddrlib.workflow.ledger import Ledger
+from ddrlib.workflow.meters import spikes
 from ddrlib.workflow.periods import cut_periods, parse_period
 from ddrlib.workflow.summary import Summary
 
+BAND = 1.96  # standard deviations, for 95 %
+NOTABLE = 3.3  # standard deviations, which noise passes once in a thousand times
+NO_BALANCES = "totals need a model of balances, and this one has transfer functions"
+
+
+@dataclass
+class Line:
+    """One stream, stock or node, with an entry for each period."""
+
+    kind: str
+    tag: str
+    measured: Array
+    reconciled: Array
+    variance: Array
+    covered: Array  # per cent
+    guessed: Array
+    notes: list[tuple[Mask, str]] = field(default_factory=list)
+
 
 def totals(summary: Summary, period: str | None = None) -> pd.DataFrame:
-    """Return a row for each period and each stream, tank and node.
-
-    The columns are "start", "end", "partial" (the record covers only part of the period), "kind"
-    ("stream"; "stock", a tank's gain; or "node", in - out - gain, so that "measured" is its
-    closure before and "reconciled" that after), "tag", "unit", "measured", "reconciled",
-    "adjustment", "uncertainty (95 %)", "covered %", "guessed %" and "note". Any number may be NaN.
+    """Return a row for each period and each stream, tank and node, as `Reconciliation.totals` does.
 
     Raises ValueError, with a line for the user, where there can be no totals: for transfer
-    functions, a single row, or units that clash.
+    functions, a single row, units that clash, or a period that does not suit the record.
     """
     network, t = summary.model, summary.readings.index.to_numpy()
-    if not isinstance(network, Network) or t[-1] == t[0]:
-        raise ValueError("totals need a model of balances, and rows at two times or more")
-    step, units = float(np.median(np.diff(t))), amounts(summary, network)
-    clock = np.r_[t, t[-1] + step]
-    seconds = SECONDS.get(clock_unit(summary) or "")
-    periods = cut_periods(parse_period(period), summary.times, clock, seconds, step)
-    found = []
-    for table in (
-        summary.readings,
-        pd.DataFrame(summary.record.estimate, summary.record.t, list(summary.tags)).reindex(t),
-    ):
-        flows = table.reindex(columns=list(network.streams)).ffill().bfill().to_numpy().T
-        sums = [np.r_[0, np.cumsum(y * np.diff(clock))] for y in flows]
-        x = np.diff([np.interp(periods.edges, clock, y) for y in sums])
-        found.append((np.vstack([x, network.matrix @ x]).T * units.factors).ravel())
-    tags, count = [*network.streams, *network.nodes], len(periods.partial)
+    if not isinstance(network, Network):
+        raise ValueError(NO_BALANCES)
+    if t[-1] == t[0]:
+        raise ValueError("totals need rows at two times or more, to tell how long a row lasts")
+    units, clock = amounts(summary, network), Clock.of(t)
+    seconds, step = SECONDS.get(clock_unit(summary) or ""), float(np.median(clock.step))
+    periods = cut_periods(parse_period(period), summary.times, clock.t, seconds, step)
+    lines = _lines(summary, network, clock, periods.edges)
+
+    tanks = network.accumulation.tocsc().indices  # a stock is in the unit of its node
+    streams = len(network.streams)
+    order = np.r_[:streams, streams + tanks, streams : streams + len(network.nodes)]
+    factors, count = units.factors[order], len(periods.partial)
+
+    def column(name: str) -> Array:
+        return np.column_stack([getattr(line, name) for line in lines])
+
+    for line, k in zip(lines, order, strict=True):
+        if units.doubts[k]:
+            line.notes.append((np.ones(count, bool), units.doubts[k]))
+    measured, reconciled = column("measured") * factors, column("reconciled") * factors
     return pd.DataFrame(
         {
-            "start": periods.labels[:-1].repeat(len(tags)),
-            "end": periods.labels[1:].repeat(len(tags)),
-            "partial": periods.partial.repeat(len(tags)),
-            "kind": (["stream"] * len(network.streams) + ["node"] * len(network.nodes)) * count,
-            "tag": tags * count,
-            "unit": units.units * count,
-            "measured": found[0],
-            "reconciled": found[1],
-            "adjustment": found[1] - found[0],
-            "uncertainty (95 %)": np.nan,
-            "covered %": np.nan,
-            "guessed %": np.nan,
-            "note": "plain sums of the rows, without the tanks",
+            "start": periods.labels[:-1].repeat(len(lines)),
+            "end": periods.labels[1:].repeat(len(lines)),
+            "partial": periods.partial.repeat(len(lines)),
+            "kind": [line.kind for line in lines] * count,
+            "tag": [line.tag for line in lines] * count,
+            "unit": [units.units[k] for k in order] * count,
+            "measured": measured.ravel(),
+            "reconciled": reconciled.ravel(),
+            "adjustment": (reconciled - measured).ravel(),
+            "uncertainty (95 %)": (BAND * np.sqrt(column("variance")) * factors).ravel(),
+            "covered %": column("covered").ravel(),
+            "guessed %": column("guessed").ravel(),
+            "note": np.column_stack([_joined(line.notes, count) for line in lines]).ravel(),
         }
     )
+
+
+def _lines(summary: Summary, network: Network, clock: Clock, edges: Array) -> list[Line]:
+    """Return the streams, the stocks and the nodes, in flow times the model's time."""
+    tags = [*network.streams, *network.holdups]
+    shown, trusted = {}, {}
+    for j, tag in enumerate(tags):
+        as_read, as_used = _meter(summary, clock, tag)
+        if as_read is not None:
+            shown[j] = as_read
+        if as_used is not None:
+            trusted[j] = as_used
+    kept = [event for event in summary.events if event.kind == "leak" or not _is_out(event)]
+    faults = [(_rows_of(event, clock), _upset(event, network)) for event in kept]
+    ledger = Ledger(network, clock, trusted, faults)
+    entries, durations = ledger.entries(edges), np.diff(edges)
+
+    areas = np.r_[np.ones(len(network.streams)), network.accumulation.sum(axis=0)]
+    measured, noise = np.full((2, len(durations), len(tags)), np.nan)
+    lines = []
+    for j, tag in enumerate(tags):
+        covered = np.zeros(len(durations))
+        if j in shown:
+            measured[:, j], noise[:, j] = ledger.as_measured(j, shown[j], edges)
+            missed = shown[j].between(shown[j].gaps.is_missed * shown[j].durations, edges)
+            covered = _percent(durations - missed, durations)
+            measured[covered == 0, j] = np.nan
+        guessed = _percent(entries.guessed[:, j], durations)
+        is_known = np.where(guessed == 100, np.nan, areas[j])
+        line = Line(
+            "stream" if j < len(network.streams) else "stock",
+            tag,
+            measured[:, j] * areas[j],
+            entries.reconciled[:, j] * is_known,
+            entries.variance[:, j] * is_known**2,
+            covered,
+            np.where(np.isnan(entries.reconciled[:, j]), np.nan, guessed),
+        )
+        line.notes += _gap_notes(line, shown.get(j), edges)
+        if not ledger.is_judged:
+            line.notes.append((line.variance > 0, "noise taken as white"))
+        lines.append(line)
+
+    for i, node in enumerate(network.nodes):
+        row = ledger.matrix[[i]]
+        parts = [lines[j] for j in row.indices]
+        before, variance = measured[:, row.indices] @ row.data, noise[:, row.indices] @ row.data**2
+        terms = np.column_stack([part.reconciled for part in parts]) * row.data / areas[row.indices]
+        after, through = terms.sum(axis=1), np.abs(terms).sum(axis=1)
+        after[np.abs(after) <= 1e-10 * through] = 0.0  # rounding
+        covered = np.min([part.covered for part in parts], axis=0)
+        guessed = np.max([part.guessed for part in parts], axis=0)
+        line = Line("node", node, before, after, variance + 0 * before, covered, guessed)
+        is_notable = np.abs(before) > NOTABLE * np.sqrt(variance) + 1e-10 * np.nan_to_num(through)
+        line.notes.append((is_notable, "more imbalance than noise explains"))
+        line.notes.append((np.isnan(before), "not all of it is measured"))
+        lines.append(line)
+
+    for event in summary.events:
+        during = clock.integral(_rows_of(event, clock), edges) > 1e-6 * durations
+        for line in lines:
+            if words := _event_note(event, line, network):
+                line.notes.append((during, words))
+    return lines
+
+
+def _meter(summary: Summary, clock: Clock, tag: str) -> tuple[Bridged | None, Bridged | None]:
+    """Return a meter as it read, and as far as it is trusted; None where nothing is left of it.
+
+    The two differ by a bias or drift that was left out, which the measured total is to show.
+    """
+    if tag not in summary.noise:
+        return None, None
+    meter, y = summary.noise[tag], summary.readings[tag].to_numpy()
+    real, held, biased = np.isfinite(y), np.zeros(len(y), bool), np.zeros(len(y), bool)
+    events = [event for event in summary.events if event.tag == tag and event.kind != "leak"]
+    for event in events:
+        if _is_out(event) and event.kind in ("bias", "drift"):
+            biased[event.rows] = True
+        elif _is_out(event):
+            real[event.rows] = False
+    if tag in summary.tags and len(summary.record.t) == len(y):
+        flags = summary.record.flags[:, list(summary.tags).index(tag)]
+        # A reading without an estimate was not used, whatever its flag would have been.
+        unused = np.isin(flags, [Flag.UNOBSERVABLE, Flag.FAILED]) & ~biased
+        real &= ~unused & (flags != Flag.OUTLIER)
+        held = flags == Flag.HELD
+    else:  # the method has kept no flag for each reading
+        y = np.where(real, y, np.nan)
+        real &= ~spikes(summary.readings.index.to_numpy(), y, meter.sd(y))
+
+    def bridged(usable: Mask) -> Bridged | None:
+        if not (usable & ~held)[clock.source].any():
+            return None
+        return bridge(clock, meter, y, usable, held)
+
+    as_read = bridged(real)
+    return as_read, bridged(real & ~biased) if biased.any() else as_read
+
+
+def _is_out(event: Event) -> bool:
+    return event.left_out or event.kind == "dead"
+
+
+def _rows_of(event: Event, clock: Clock) -> Mask:
+    return (clock.source >= event.first) & (clock.source < event.last)
+
+
+def _upset(event: Event, network: Network) -> list[int]:
+    """Return the columns of the meters that an event names, and of the streams at its leaks."""
+    tags = [*network.streams, *network.holdups]
+    columns = [tags.index(tag) for tag in event.meters]
+    for explanation in event.explanations:
+        if explanation.kind == "leak" and explanation.tag in network.nodes:
+            columns += network.matrix[[network.nodes.index(explanation.tag)]].indices.tolist()
+    return columns
+
+
+def _event_note(event: Event, line: Line, network: Network) -> str:
+    """Say what an event means for a line's totals, if anything."""
+    fault = f"{event.tag} is {event.kind}"
+    if event.kind not in ("dead", "frozen"):
+        fault = f"{event.tag} has a {event.kind}"
+    if event.alternatives:
+        fault += ", or the like"
+    if line.kind == "node":
+        leaks = any(e.kind == "leak" and e.tag == line.tag for e in event.explanations)
+        return fault if leaks else ""
+    if event.kind != "leak" and _is_out(event):
+        return f"{event.kind} readings left out" if line.tag == event.tag else ""
+    tags = [*network.streams, *network.holdups]
+    spoiled = {*event.spoils, *(tags[j] for j in _upset(event, network))}
+    return f"spoiled: {fault}" if line.tag in spoiled else ""
+
+
+def _gap_notes(line: Line, meter: Bridged | None, edges: Array) -> Iterator[tuple[Mask, str]]:
+    if meter is None:
+        yield np.ones(len(line.covered), bool), "unmeasured"
+    else:
+        yield np.isnan(line.measured), "no readings"
+        yield np.isfinite(line.measured) & (line.covered < 100), "gaps bridged"
+        yield meter.between(meter.gaps.is_held * meter.durations, edges) > 0, "has held values"
+    yield np.isnan(line.reconciled), "the data do not determine it"
+    yield (line.guessed > 0) & (line.guessed <= 50), "partly guessed"
+    yield (line.guessed > 50) & (line.guessed < 100), "mostly guessed"
+
+
+def _percent(part: Array, whole: Array) -> Array:
+    return np.round(100 * part / whole, 4).clip(0, 100) + 0.0
+
+
+def _joined(notes: list[tuple[Mask, str]], count: int) -> Array:
+    """Return each period's notes as one text, and each note once."""
+    where: dict[str, Mask] = {}
+    for periods, words in notes:
+        where[words] = periods | where.get(words, False)
+    texts = np.full(count, "", object)
+    for words, periods in where.items():
+        texts[periods] = [f"{text}; {words}" if text else words for text in texts[periods]]
+    return texts
