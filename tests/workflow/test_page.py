@@ -241,6 +241,16 @@ def test_a_sentinel_does_not_flatten_the_plots(tmp_path):
     assert np.ptp(curves.imbalance_plot(summary, file.model, buckets).limits) < 60 * 10
 
 
+def test_a_sentinel_in_an_input_does_not_flatten_its_plot():
+    file, data = heater()
+    summary = ddr.reconcile(data, file)._summary
+    summary.readings = summary.readings.assign(Q=data["Q"].mask(data.index >= 350, -9999).array)
+    clock = Clock.of(data.index)
+    plot = curves.tag_plot(summary, "Q", clock, Buckets(clock.x, 1000), {})
+    assert plot.limits == pytest.approx((0, 50), abs=5)
+    assert len(plot.marks["below"].x) == 50
+
+
 def test_the_size_does_not_grow_with_the_record(tmp_path):
     """Noise cannot be compressed. These rows fill every plot's share of the points many times."""
     nodes = {f"n{i}": {"in": [f"F{i}"], "out": [f"F{i + 1}"]} for i in range(69)}

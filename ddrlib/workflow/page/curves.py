@@ -125,20 +125,31 @@ def _notes(summary: Summary, tag: str, variable: Variable, beyond: Array) -> lis
 
 def _limits(variable: Variable, response: Array | None) -> tuple[float, float]:
     """Return a scale that holds every estimate, and every reading that is not far from the rest."""
-    readings, estimate, sd, used = variable.readings, variable.estimate, variable.sd, variable.used
+    readings, estimate, sd = variable.readings, variable.estimate, variable.sd
+    used = _without_sentinels(variable.used)
     # A filter's first bands can be very wide.
     half = 2 * np.fmin(sd, 2 * np.nanmedian(sd)) if np.isfinite(sd).any() else 0.0
     core = [*_ends(estimate - half), *_ends(estimate + half)]
     reach = REACH if core else INPUT_REACH
-    if np.isfinite(used).any():
-        core += np.nanquantile(used, [0.01, 0.99], method="nearest").tolist()
+    if len(used):
+        core += np.quantile(used, [0.01, 0.99], method="nearest").tolist()
     if not core or min(core) == max(core):
-        core += _ends(readings)
+        core += _ends(used) or _ends(readings)
     low, high = min(core, default=0.0), max(core, default=0.0)
     floor, ceiling = low - reach * (high - low), high + reach * (high - low)
     near = readings[(readings >= floor) & (readings <= ceiling)]
-    model = [] if response is None else _ends(response)
+    model = [] if response is None else _ends(response.clip(floor, ceiling))
     return _padded([low, high, *_ends(near), *model])
+
+
+def _without_sentinels(y: Array) -> Array:
+    """Return the values that are there, less a large one at either end that lies far from all."""
+    y = y[np.isfinite(y)]
+    for end in _ends(y):
+        rest = y[y != end]
+        if abs(end) >= 999 and len(rest) and 0 < INPUT_REACH * np.ptp(rest) < abs(end - rest[0]):
+            y = rest
+    return y
 
 
 def _ends(y: Array) -> list[float]:
