@@ -229,7 +229,7 @@ def _reconcile(
 ) -> None:
     """Estimate these rows, all at once where they miss the same readings."""
     read = ~np.isnan(record.readings[first:last])
-    for rows in _alike(read):
+    for rows in alike_rows(read):
         y = record.readings[first + rows]
         x, sd, noise, bound = balances.solve(y)
         failed = np.isnan(x).any(axis=1, keepdims=True)
@@ -242,7 +242,7 @@ def _reconcile(
         record.residuals[first + rows] = least_squares_residuals(y, x, sd, noise)
 
 
-def _alike(read: Mask) -> Sequence[Indices]:
+def alike_rows(read: Mask) -> Sequence[Indices]:
     """Group the numbers of equal rows."""
     packed = np.ascontiguousarray(np.packbits(read, axis=1))
     as_one_value = packed.view(f"V{packed.shape[1]}").ravel()  # far quicker to sort than rows

@@ -72,7 +72,7 @@ class Reader:
             y = self._in_one_unit(y, units[rows], name, declared=False)
             unread = words[rows][np.isnan(y) & ~bad].dropna()
             self._unread.setdefault(column, Counter()).update(unread)
-        return y
+        return y if y.flags.writeable else y.copy()  # Arrow's own memory cannot be edited
 
     def unit(self, column: Column, rows: Indices | slice) -> str:
         """Return the unit that `read` gives these rows in, if the file names one."""

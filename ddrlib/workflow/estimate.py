@@ -23,6 +23,7 @@ from ddrlib.files.model_file import ModelFile
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.record import Record
+from ddrlib.workflow.bounds import flag_moved, hold_bounds
 from ddrlib.workflow.drift import Drift
 from ddrlib.workflow.flags import flag_screened
 from ddrlib.workflow.meters import Meter
@@ -77,11 +78,16 @@ def estimate(
         task = Task(file.model, screening.trusted, readings, smooth, window, on_rows)
         with readings.without(screening.hidden(readings)):
             record, tags = METHODS[method](task)
-    result = Result(record, pd.Index(record.t), tags)
+            if file.bounds:
+                moved = hold_bounds(record, tags, file, task.meters, method, readings.notes)
+    rows: Indices | slice = slice(None)
     if method == "averaging":  # it gives a row for each window
-        return result, np.searchsorted(readings.table.index.to_numpy(), record.t)
-    flag_screened(record, tags, readings, screening)
-    return result, slice(None)
+        rows = np.searchsorted(readings.table.index.to_numpy(), record.t)
+    else:
+        flag_screened(record, tags, readings, screening)
+    if file.bounds:
+        flag_moved(record, moved)
+    return Result(record, pd.Index(record.t), tags), rows
 
 
 class Estimates(NamedTuple):

@@ -6,7 +6,9 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from ddrlib.files.model_entries import Sigma
 from ddrlib.files.model_file import ModelFile
+from ddrlib.workflow.floors import with_floors
 from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.prepare import Readings
 
@@ -20,4 +22,9 @@ def settle_meters(
         if tag not in readings.empty:
             meters[tag] = Meter.of(tag, sigma, t, table[tag].to_numpy(), signal[tag].to_numpy())
         on_meters(1)
-    return meters
+    floorless = {tag: meter for tag, meter in meters.items() if _lacks_floor(file.sigma[tag])}
+    return meters | with_floors(floorless, readings)
+
+
+def _lacks_floor(sigma: Sigma) -> bool:
+    return isinstance(sigma, str) and sigma.endswith("%")

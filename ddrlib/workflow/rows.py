@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 
 import numpy as np
+from scipy import sparse
 
 from ddrlib.checks import Array, bound_arrays
 from ddrlib.estimators.method import Columns
@@ -14,6 +15,12 @@ from ddrlib.models.network import Network
 from ddrlib.numerics.record import Record
 from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.prepare import Readings
+
+
+def nodes_without_tanks(network: Network) -> sparse.csr_array:
+    """Return the balances that hold at every moment, with a column for each stream."""
+    tanks = sparse.csc_array(network.accumulation).indices
+    return sparse.csr_array(network.matrix[np.setdiff1d(np.arange(len(network.nodes)), tanks)])
 
 
 class RowBalances(Balances):

@@ -20,6 +20,7 @@ from ddrlib.models.network import Network
 from ddrlib.numerics.projection import Projection
 from ddrlib.workflow.drift import Drift
 from ddrlib.workflow.meters import Meter, size
+from ddrlib.workflow.rows import nodes_without_tanks
 from ddrlib.workflow.timed_filter import Intervals, excerpt, timed_filter
 
 MAX_VARIABLES = 150
@@ -58,9 +59,7 @@ class _TankModel:
         self._names, self._meters = list(data.columns), meters
         nf, nv = len(network.streams), len(network.holdups)
         tanks = sparse.csc_array(network.accumulation)
-        self._nodes = sparse.csr_array(
-            network.matrix[np.setdiff1d(np.arange(tanks.shape[0]), tanks.indices)]
-        )
+        self._nodes = nodes_without_tanks(network)
         # The hold-ups' rates of change are G times the flows.
         self._G = network.matrix[tanks.indices].toarray() / tanks.data[:, None]
         self._usual = Intervals.of(data.index.to_numpy()).usual
