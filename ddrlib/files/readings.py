@@ -74,6 +74,17 @@ class Reader:
             self._unread.setdefault(column, Counter()).update(unread)
         return y if y.flags.writeable else y.copy()  # Arrow's own memory cannot be edited
 
+    def refused(self, column: Column, rows: Indices | slice) -> Mask:
+        """Mark the cells that hold a reading of bad quality, or text in place of one."""
+        values, words, _ = column.numbers
+        y = values[rows]
+        refused = (
+            self._bad[column][rows] & ~np.isnan(y)
+            if column in self._bad
+            else np.zeros(len(y), bool)
+        )
+        return refused if words is None else refused | (np.isnan(y) & (words.codes[rows] >= 0))
+
     def unit(self, column: Column, rows: Indices | slice) -> str:
         """Return the unit that `read` gives these rows in, if the file names one."""
         values, _, after_numbers = column.numbers

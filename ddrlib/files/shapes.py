@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ddrlib.checks import Array, Indices, Mask
+from ddrlib.files.breaks import breaks_text
 from ddrlib.files.cells import Kind
 from ddrlib.files.clock import Clock, TimeOptions, clock_groups, read_clock
 from ddrlib.files.columns import Column
@@ -39,6 +40,7 @@ class Block:
     times: pd.Index
     tags: list[tuple[str, Array]]
     units: dict[str, str]
+    breaks: dict[str, str]  # as `breaks_text` gives them
 
 
 class Part(NamedTuple):
@@ -74,14 +76,19 @@ def to_blocks(columns: list[Column], options: Options, notes: list[str]) -> tupl
                 tags = _long_tags(name, rows, layout.values, reader)
                 named = zip(tags, layout.values, strict=False)  # several columns may make one tag
                 units = {tag: reader.unit(column, rows) for (tag, _), column in named}
-                blocks.append(Block(times[rows], tags, units))
+                own = times[rows]
+                breaks = {tag: breaks_text(own, np.isnan(y)) for tag, y in tags}
+                blocks.append(Block(own, tags, units, breaks))
         else:
             # A slice copies nothing.
             kept = slice(None) if len(series[""]) == len(times) else series[""]
             names = [_tag_name(c, clock_columns, len(parts) > 1) for c in layout.values]
             readings = [reader.read(c, kept, c.name) for c in layout.values]
-            units = {n: reader.unit(c, kept) for n, c in zip(names, layout.values, strict=True)}
-            blocks.append(Block(times[kept], list(zip(names, readings, strict=True)), units))
+            named_columns = list(zip(names, layout.values, strict=True))
+            units = {n: reader.unit(c, kept) for n, c in named_columns}
+            own = times[kept]
+            breaks = {n: breaks_text(own, reader.refused(c, kept)) for n, c in named_columns}
+            blocks.append(Block(own, list(zip(names, readings, strict=True)), units, breaks))
         reader.finish()
     return blocks, shape
 

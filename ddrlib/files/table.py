@@ -75,6 +75,7 @@ def read_table(
         Indexed by time, or by row number if there is none. ``attrs["notes"]`` lists what was read
         and how, and ``attrs["time_unit"]`` is the unit that a numeric time column names, or None.
         ``attrs["units"]`` has the tags' units, from a row or a column of units or from the cells.
+        ``attrs["breaks"]`` tells `reconcile` when readings went bad, so that it holds none then.
 
     Raises
     ------
@@ -103,6 +104,7 @@ def read_table(
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     named = {tag: unit for block in blocks for tag, unit in block.units.items() if unit}
+    breaks = {tag: text for block in blocks for tag, text in block.breaks.items() if text}
     del blocks
     pa.default_memory_pool().release_unused()  # the file's text, which Arrow would hold on to
     if source.guessed_encoding and not "".join(table.columns).isascii():
@@ -113,6 +115,7 @@ def read_table(
         "notes": list(dict.fromkeys([summary, *notes, *source.notes])),
         "time_unit": time_unit(f"{name} {units.get(name, '')}"),
         "units": {tag: unit for tag, unit in named.items() if tag in table},
+        "breaks": breaks,
     }
     return table
 
@@ -182,6 +185,12 @@ def _join(blocks: list[Block], notes: list[str]) -> pd.DataFrame:
     return table
 
 
+def _scan(waits: np.ndarray) -> float:
+    """Return how often a tag was read. One that is logged on change skips most of its scans."""
+    short, usual = np.quantile(waits, 0.05, method="lower"), np.median(waits)
+    return float(short if short <= usual / 2 else usual)
+
+
 def _align(tables: list[pd.DataFrame], notes: list[str]) -> pd.DataFrame:
     """Put tags on one clock. Times that differ by mere jitter share a row, at the first of them."""
     clock = tables[0].index.append([table.index for table in tables[1:]]).unique().sort_values()
@@ -191,7 +200,7 @@ def _align(tables: list[pd.DataFrame], notes: list[str]) -> pd.DataFrame:
         return np.asarray(since.total_seconds() if isinstance(index, pd.DatetimeIndex) else since)
 
     t, own = numeric(clock), [numeric(table.index) for table in tables]
-    jitter = min((np.median(np.diff(times)) for times in own if len(times) > 1), default=0) / 4
+    jitter = min((_scan(np.diff(times)) for times in own if len(times) > 1), default=0) / 4
     starts = np.r_[True, np.diff(t) > jitter]
     row = np.cumsum(starts) - 1
     # Where near times form a chain, or hold one tag twice, they are not one scan.

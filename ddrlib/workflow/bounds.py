@@ -124,9 +124,8 @@ class _Mover:
         x[broken] = bound_rows(A, projection, x[broken], variances[broken], self._limits)
 
         push = np.abs(x - before)
-        self.moved[rows] = (push > PUSHED * sd + 1e-12 * np.abs(before)) | (
-            ((x == lower) | (x == upper)) & (push > 0)
-        )
+        touched = (before < lower) | (before > upper) | (x == lower) | (x == upper)
+        self.moved[rows] = (push > PUSHED * sd + 1e-12 * np.abs(before)) | (touched & (push > 0))
         record.estimate[rows] = np.where(np.isnan(before), np.nan, x)
         failed = rows[np.isnan(x).any(axis=1)]
         record.sd[failed], record.flags[failed] = np.nan, Flag.FAILED

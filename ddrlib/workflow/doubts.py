@@ -11,7 +11,7 @@ import scipy
 from ddrlib.estimators.misfit import LEVEL
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
-from ddrlib.workflow.meters import Meter, noise_level, size
+from ddrlib.workflow.meters import Meter, live, noise_level, size
 from ddrlib.workflow.responses import responses
 
 NOTABLE = 1.3  # times a sigma
@@ -28,9 +28,11 @@ def doubts(
         if not meter.typical or tag in getattr(model, "inputs", ()):
             continue
         y = table[tag].to_numpy()
+        y = np.where(live(y), y, np.nan) if simulated else y[:ROWS]
         rest = min((y - response[tag].to_numpy() for response in simulated), key=size, default=y)
-        in_sigmas, readings = rest / meter.sd(y), np.isfinite(y).sum()
-        scatter = noise_level(t[:ROWS], rest[:ROWS]) / meter.typical
+        in_sigmas, readings = rest / meter.sd(y), np.isfinite(y).sum() / meter.span
+        used = np.flatnonzero(live(y[:ROWS]))
+        scatter = noise_level(t[used], rest[used]) / meter.typical
         # Neighbouring differences share their readings, so they count for less.
         if not meter.estimated and _is_notable(scatter, readings / 3, len(meters)):
             found.append(

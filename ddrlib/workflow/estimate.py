@@ -26,6 +26,7 @@ from ddrlib.numerics.record import Record
 from ddrlib.workflow.bounds import flag_moved, hold_bounds
 from ddrlib.workflow.drift import Drift
 from ddrlib.workflow.flags import flag_screened
+from ddrlib.workflow.lasting import allow_for_lasting_errors
 from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.prepare import Readings
 from ddrlib.workflow.progress import progress
@@ -78,6 +79,7 @@ def estimate(
         task = Task(file.model, screening.trusted, readings, smooth, window, on_rows)
         with readings.without(screening.hidden(readings)):
             record, tags = METHODS[method](task)
+            allow_for_lasting_errors(record, tags, file.model, task.meters, method)
             if file.bounds:
                 moved = hold_bounds(record, tags, file, task.meters, method, readings.notes)
     rows: Indices | slice = slice(None)
@@ -167,7 +169,11 @@ def integral(task: Task) -> Estimates:
 
 def averaging(task: Task) -> Estimates:
     """Reconcile the averages of windows, or of the whole record."""
-    result = Averaging(task.model, task.sigma, task.window).run(task.data)
+    rows = min(task.window or len(task.data), len(task.data))
+    sigma = task.sigma
+    for tag in sigma.keys() & set(task.model.streams):  # a held value counts once, not in each row
+        sigma[tag] *= min(task.meters[tag].span, rows) ** 0.5
+    result = Averaging(task.model, sigma, task.window).run(task.data)
     return Estimates(record_of(result), list(result.latest))
 
 

@@ -49,6 +49,10 @@ def _never_runs(t: Array, y: Array) -> bool:
 
 def _floor(t: Array, y: Array, meter: Meter) -> float:
     """Return the error of a meter's lowest readings, or zero if its share of them covers that."""
+    if len(y) < 10 and y.min() >= 0:
+        y = y[y <= meter.typical]  # the others may well be a low flow
+        if not y.any():
+            return 0.0
     noise = noise_level(t, y) if len(y) >= 10 else size(y)
     at_rest = y[np.abs(y) <= 4 * noise]
     if len(at_rest) >= len(y) / 2:

@@ -24,6 +24,7 @@ class Meter(NamedTuple):
     typical: float  # at a typical reading
     estimated: bool
     deadband: float = 0.0  # how far it must move before a historian logs it again
+    stored: Indices | None = None  # its true readings' rows, if the rest are held or interpolated
 
     @classmethod
     def of(cls, tag: str, sigma: Sigma, t: Array, y: Array, signal: Array | None = None) -> Meter:
@@ -47,6 +48,14 @@ class Meter(NamedTuple):
             floor = sigma["floor"] or 1e-3 * share * level
             return cls(floor, share, max(floor, share * level), False)
         return cls(sigma, 0.0, sigma, False)
+
+    @property
+    def span(self) -> float:
+        """For how many rows one of its errors lasts, as seen from a typical row."""
+        if self.stored is None:
+            return 1.0
+        lengths = np.diff(self.stored).astype(float)
+        return float(lengths @ lengths / lengths.sum()) if len(lengths) else np.inf
 
     def sd(self, y: Array) -> Any:
         """Return the standard deviation of these readings."""

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
 
+from ddrlib.checks import Array, Indices
 from ddrlib.files.model_entries import Sigma
 from ddrlib.files.model_file import ModelFile
 from ddrlib.workflow.floors import with_floors
-from ddrlib.workflow.meters import Meter
+from ddrlib.workflow.interpolated import stored_noise, stored_rows
+from ddrlib.workflow.meters import Meter, live, noise_level
 from ddrlib.workflow.prepare import Readings
 
 
@@ -17,14 +20,55 @@ def settle_meters(
     readings: Readings, file: ModelFile, signal: pd.DataFrame, on_meters: Callable[[float], object]
 ) -> dict[str, Meter]:
     """Return the noise of each meter that has readings. `signal` is what no model explains."""
-    table, t, meters = readings.table, readings.table.index.to_numpy(), {}
+    t, meters, interpolated = readings.table.index.to_numpy(), {}, []
     for tag, sigma in file.sigma.items():
-        if tag not in readings.empty:
-            meters[tag] = Meter.of(tag, sigma, t, table[tag].to_numpy(), signal[tag].to_numpy())
+        y, rest = readings.table[tag].to_numpy(), signal[tag].to_numpy()
+        if readings.held is not None and tag in readings.deadbands:
+            logged = np.flatnonzero(np.isfinite(y) & ~readings.held[:, file.tags.index(tag)])
+            meters[tag] = _on_change(tag, sigma, t, y, logged, readings.deadbands[tag])
+        elif sigma and (stored := stored_rows(t, y)) is not None:
+            meters[tag] = _interpolated(tag, sigma, t, y, rest, stored)
+            interpolated.append(f"{tag} {len(stored)}")
+        elif tag not in readings.empty:
+            meters[tag] = Meter.of(tag, sigma, t, y, rest)
         on_meters(1)
-    floorless = {tag: meter for tag, meter in meters.items() if _lacks_floor(file.sigma[tag])}
+    if interpolated:
+        readings.notes.append(
+            "the export seems interpolated, so the noise is judged by the stored points alone; "
+            f"export those if you can. Stored points in {len(t)} rows: {', '.join(interpolated)}"
+        )
+    floorless = {
+        tag: meter
+        for tag, meter in meters.items()
+        if str(file.sigma[tag]).endswith("%") and not meter.deadband
+    }
     return meters | with_floors(floorless, readings)
 
 
-def _lacks_floor(sigma: Sigma) -> bool:
-    return isinstance(sigma, str) and sigma.endswith("%")
+def _on_change(
+    tag: str, sigma: Sigma, t: Array, y: Array, logged: Indices, deadband: float
+) -> Meter:
+    """Return a meter whose values are held while the readings stay within a deadband of them."""
+    if sigma == "auto":
+        rows = logged[live(y[logged])]
+        # It is the noise that carries a reading past the deadband, by about 0.4 sigmas.
+        excess = np.abs(np.diff(y[rows])) - deadband
+        noise = deadband / 3
+        if np.count_nonzero(excess >= 0) >= 5:
+            noise = min(2.5 * np.median(excess[excess >= 0]), noise_level(t[rows], y[rows]))
+        meter = Meter(float(noise), 0.0, float(noise), True)
+    else:
+        meter = Meter.of(tag, sigma, t, y)
+    # A held value is anywhere in the deadband, but noise has it renewed before it reaches the edge.
+    lag = max(deadband - meter.typical, 0.0) / 3**0.5
+    total = float(np.hypot(meter.typical, lag))
+    return meter._replace(fixed=total, typical=total, deadband=deadband, stored=logged)
+
+
+def _interpolated(
+    tag: str, sigma: Sigma, t: Array, y: Array, rest: Array, stored: Indices
+) -> Meter:
+    """Return a meter of which only the `stored` rows are readings."""
+    if sigma == "auto" and (noise := stored_noise(t[stored], rest[stored])):
+        return Meter(noise, 0.0, noise, True, stored=stored)
+    return Meter.of(tag, sigma, t, y, rest)._replace(stored=stored)

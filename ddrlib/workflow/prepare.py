@@ -6,17 +6,20 @@ import contextlib
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ddrlib.checks import Array, Mask, check_known, column_values, sample_times, unknown_name
+from ddrlib.files.breaks import break_rows
 from ddrlib.files.clock import SECONDS, time_unit
 from ddrlib.files.header import UNIT
 from ddrlib.files.model_file import ModelFile
 from ddrlib.files.readings import spelling
 from ddrlib.models.transfer import TransferModel
+from ddrlib.workflow.holding import hold_values
 
 
 class Readings(NamedTuple):
@@ -30,6 +33,7 @@ class Readings(NamedTuple):
     notes: list[str]
     units: Mapping[str, str]  # of the tags that name one
     held: Mask | None = None  # the values that only repeat one logged earlier
+    deadbands: Mapping[str, float] = MappingProxyType({})  # of the tags that have such values
 
     @contextlib.contextmanager
     def without(self, hidden: Mask) -> Iterator[None]:
@@ -64,7 +68,12 @@ def prepare(data: pd.DataFrame, file: ModelFile, data_time_unit: str | None) -> 
     if empty:
         notes.append(f"no readings at all, so taken as unmeasured: {', '.join(empty)}")
     units = _units(file, columns, data.attrs.get("units", {}), notes)
-    return Readings(table, values, data.index, read, empty, notes, units)
+    meters = [
+        tag for tag in read if tag not in empty and tag not in inputs
+    ]  # inputs are held anyway
+    breaks = {tag: break_rows(data, columns[tag]) for tag in meters}
+    held, deadbands = hold_values(t, values, file, meters, breaks, notes)
+    return Readings(table, values, data.index, read, empty, notes, units, held, deadbands)
 
 
 def _units(
