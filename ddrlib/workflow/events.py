@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,12 +15,20 @@ class Explanation(NamedTuple):
     tag: str  # a meter, or the node of a leak
     kind: str  # "dead", "frozen", "bias", "drift" or "leak"
     size: float  # the reading's excess, which for a drift is that at its end; or the flow lost
+    share: float = math.nan  # of the true flow, or of a hold-up's movement
+    of_holdup: bool = False
 
     def words(self) -> str:
         """Return a clause such as "F3 reads 4 too high"."""
         amount, side = f"{abs(self.size):.3g}", "high" if self.size > 0 else "low"
+        percent = f"{100 * abs(self.share):.2g} %"
+        if self.of_holdup and math.isfinite(self.share):
+            return (
+                f"{self.tag} moves {percent} {'more' if self.share > 0 else 'less'} than its flows"
+            )
         if self.kind == "bias":
-            return f"{self.tag} reads {amount} too {side}"
+            share = f" ({percent})" if abs(self.share) < 0.995 else ""
+            return f"{self.tag} reads {amount} too {side}{share}"
         if self.kind == "drift":
             return f"{self.tag} drifts to {amount} too {side}"
         if self.kind == "leak":
@@ -38,6 +47,9 @@ class Event(NamedTuple):
     alternatives: tuple[Explanation, ...] = ()  # which the balances cannot rule out
     left_out: bool = False  # whether the estimates were made without these readings
     spoils: tuple[str, ...] = ()  # if it is kept, the variables whose bands it makes untrue
+    share: float = math.nan
+    of_holdup: bool = False
+    singled_out: bool = False  # whether the meters' own steps speak against the other meters
 
     @property
     def rows(self) -> slice:
@@ -47,12 +59,17 @@ class Event(NamedTuple):
     @property
     def explanations(self) -> tuple[Explanation, ...]:
         """Every explanation, the likeliest first."""
-        return Explanation(self.tag, self.kind, self.size), *self.alternatives
+        first = Explanation(self.tag, self.kind, self.size, self.share, self.of_holdup)
+        return first, *self.alternatives
 
     @property
     def meters(self) -> tuple[str, ...]:
         """The meters of which one is at fault, unless it is a leak."""
-        return tuple(dict.fromkeys(e.tag for e in self.explanations if e.kind != "leak"))
+        if self.singled_out:
+            return () if self.kind == "leak" else (self.tag,)
+        # A drifting level can stand in for any leak, so it counts only as the likeliest cause.
+        others = [e.tag for e in self.alternatives if e.kind != "leak" and not e.of_holdup]
+        return tuple(dict.fromkeys(others if self.kind == "leak" else [self.tag, *others]))
 
 
 def event_table(events: Sequence[Event], index: pd.Index) -> pd.DataFrame:

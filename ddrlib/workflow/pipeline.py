@@ -9,6 +9,7 @@ import pandas as pd
 from ddrlib.files.model_file import ModelFile, load_model
 from ddrlib.workflow.doubts import doubts
 from ddrlib.workflow.estimate import choose_method, estimate
+from ddrlib.workflow.faults.effects import with_effects
 from ddrlib.workflow.prepare import Readings, prepare
 from ddrlib.workflow.reconciliation import Reconciliation
 from ddrlib.workflow.screen import screen
@@ -28,8 +29,9 @@ def reconcile(
 
     Balances without tanks are solved row by row. With tanks or transfer functions, a Kalman filter
     runs forward through the record, with the model's error fitted to the record by likelihood, so
-    that a wrong model costs accuracy but leaves no offset. Spikes are flagged and left out, gaps
-    are filled, and meters that are biased over the record are named.
+    that a wrong model costs accuracy but leaves no offset. Gaps are filled. Spikes and dead or
+    frozen readings are left out. Biases, drifts and leaks are named in the result's `events`, each
+    with its start, end and size.
 
     Parameters
     ----------
@@ -43,7 +45,8 @@ def reconcile(
     smooth : bool
         Use later samples too. This implies "kalman".
     drop_suspects : bool
-        Treat a biased meter as unmeasured, unless the balances cannot tell it from another.
+        Leave out a biased or drifting meter for as long as its fault lasts, unless the record
+        cannot tell it from another meter.
     window : int, optional
         In samples, for the methods other than "steady-state" and "kalman".
     data_time_unit : {"ms", "s", "min", "h", "d"}, optional
@@ -82,18 +85,23 @@ def reconcile_readings(
     method = choose_method(file.model, method, smooth=smooth, window=window)
     screening = screen(readings, file, drop_suspects=drop_suspects)
     result, rows = estimate(readings, screening, file, method, smooth=smooth, window=window)
+    model, table, doubted = file.model, readings.table, []
+    events = with_effects(screening.events, result, model, screening.trusted, table)
+    if method == "kalman":
+        with readings.without(screening.hidden(readings)):
+            doubted = doubts(table, model, screening.trusted)
     return Reconciliation(
         result,
         index=readings.index[rows],
-        model=file.model,
-        table=readings.table,
+        model=model,
+        table=table,
         meters=screening.meters,
-        suspects=screening.suspects,
-        dropped=screening.dropped,
+        suspects=list(dict.fromkeys(event.meters for event in events if event.meters)),
+        dropped=[tag for tag in screening.meters if tag not in screening.trusted],
         method=f"{method}, smoothed" if smooth else method,
         notes=readings.notes,
-        doubts=doubts(readings.table, file.model, screening.meters) if method == "kalman" else (),
-        events=screening.events,
+        doubts=doubted,
+        events=events,
         times=readings.index,
         units=readings.units,
         time_unit=file.time_unit,

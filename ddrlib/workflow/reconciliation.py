@@ -17,7 +17,6 @@ from ddrlib.workflow.events import Event, event_table
 from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.periods import parse_period
 from ddrlib.workflow.summary import Summary
-from ddrlib.workflow.suspects import Suspect
 from ddrlib.workflow.totals import totals
 
 
@@ -50,7 +49,7 @@ class Reconciliation(Result):
         model: Network | TransferModel,
         table: pd.DataFrame,
         meters: Mapping[str, Meter],
-        suspects: Sequence[Suspect],
+        suspects: Sequence[tuple[str, ...]],
         dropped: Sequence[str],
         method: str,
         notes: Sequence[str],
@@ -67,7 +66,7 @@ class Reconciliation(Result):
         # The residuals have served, and a long record needs their room.
         record = record._replace(residuals=record.residuals[:0].copy())
         super().__init__(record, index, tags)
-        self.method, self.suspects = method, [s.tags for s in suspects if s.tags]
+        self.method, self.suspects = method, list(suspects)
         self._summary = Summary(
             record=record,
             tags=tags,
@@ -79,7 +78,7 @@ class Reconciliation(Result):
             units=units or {},
             events=events,
             noise=meters,
-            suspects=suspects,
+            suspected=suspects,
             dropped=dropped,
             method=method,
             notes=notes,

@@ -1,11 +1,13 @@
-"""The second stage, which screens the readings: each meter's noise, its spikes, and its bias."""
+"""The second stage, which screens the readings: each meter's noise, its spikes, and its faults."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import ndimage
 
 from ddrlib.checks import Mask
@@ -13,80 +15,161 @@ from ddrlib.files.model_file import ModelFile
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow.events import Event
-from ddrlib.workflow.meters import SPIKE, Meter, spikes
+from ddrlib.workflow.faults import stuck
+from ddrlib.workflow.faults.dropouts import dropouts
+from ddrlib.workflow.faults.explain import explain
+from ddrlib.workflow.faults.locate import locate
+from ddrlib.workflow.faults.places import Places
+from ddrlib.workflow.faults.search import MOST
+from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.noise import settle_meters
+from ddrlib.workflow.outliers import find_outliers
 from ddrlib.workflow.prepare import Readings
 from ddrlib.workflow.progress import progress
 from ddrlib.workflow.responses import unexplained
-from ddrlib.workflow.rows import RowBalances
-from ddrlib.workflow.suspects import Suspect, find_suspects
+
+LONE = 2  # rows: a fault that is no longer is a spike
 
 
 class Screening(NamedTuple):
     """What the screening found."""
 
     meters: dict[str, Meter]
+    trusted: dict[str, Meter]  # those that have readings left to use
     outliers: Mask
-    suspects: list[Suspect]
-    dropped: list[str]
-    events: list[Event]
-
-    @property
-    def trusted(self) -> dict[str, Meter]:
-        """The meters that have a reading left to use."""
-        return {tag: meter for tag, meter in self.meters.items() if tag not in self.dropped}
+    events: list[Event]  # the surest first
 
     def hidden(self, readings: Readings) -> Mask:
         """Return the readings that no method is to see."""
-        return self.outliers | readings.table.columns.isin(self.dropped)
+        left_out = [event for event in self.events if event.left_out]
+        hidden = self.outliers.copy() if left_out else self.outliers
+        for event in left_out:
+            hidden[event.rows, readings.table.columns.get_loc(event.tag)] = True
+        return hidden
 
 
 def screen(readings: Readings, file: ModelFile, *, drop_suspects: bool) -> Screening:
-    """Settle each meter's noise, take out the spikes, and then look for biased meters."""
-    model, table, t = file.model, readings.table, readings.table.index.to_numpy()
-    signal = unexplained(model, table) if isinstance(model, TransferModel) else table
-    with progress("screening", 2 * len(file.sigma)) as on_meters:
-        meters = settle_meters(readings, file, signal, on_meters)
-        if isinstance(model, Network) and not model.holdups:
-            outliers = _row_outliers(model, meters, readings, on_meters)
-        else:
-            outliers = np.zeros(table.shape, bool)
-            for tag in meters.keys() - getattr(model, "inputs", ()):
-                sd = meters[tag].sd(table[tag].to_numpy())
-                outliers[:, file.tags.index(tag)] = spikes(t, signal[tag].to_numpy(), sd)
-                on_meters(1)
+    """Find the faults, the plainest first, so that each is out of the way of the next."""
+    model, table = file.model, readings.table
+    events: list[Event] = []
+    with contextlib.ExitStack() as blanked, progress("screening", 2 * len(file.sigma)) as on_meters:
 
-    with readings.without(outliers):
-        suspects = find_suspects(model, meters, table) if isinstance(model, Network) else []
-    dropped = [s.tags[0] for s in suspects if len(s.tags) == 1] if drop_suspects else []
-    return Screening(meters, outliers, suspects, dropped, [])
+        def leave_out(found: list[Event]) -> bool:
+            events.extend(found)
+            blanked.enter_context(_without(readings, found))
+            return bool(found)
+
+        for tag in readings.read:
+            leave_out(stuck.sentinels(tag, table[tag].to_numpy()))
+        alive = _without_the_dead(readings, file, events)
+        signal = unexplained(model, table) if isinstance(model, TransferModel) else table
+        meters = settle_meters(alive, file, signal, on_meters)
+        leave_out(list(_stuck_alone(model, meters, table, signal)))
+
+        t, offsets = table.index.to_numpy(), list[Event]()
+        for _ in range(2):  # one dead meter may hide another
+            if not isinstance(model, Network):
+                break
+            if not leave_out(dropouts(Places(model, _usable(meters, table)), t, readings.values)):
+                break
+        for _ in range(3):
+            usable = _usable(meters, table)
+            outliers = find_outliers(model, usable, readings, signal, on_meters)
+            if not isinstance(model, Network):
+                break
+            offsets = _offsets(Places(model, usable), readings, outliers)
+            if not leave_out(stuck.among(offsets, meters, table)):
+                break
+            offsets = []
+
+        offsets = _settle(offsets, outliers, table, drop_suspects=drop_suspects)
+        leave_out([event for event in offsets if event.left_out])
+        events += [event for event in offsets if not event.left_out]
+        trusted = _usable(meters, table) if events else meters
+    if not trusted:
+        raise ValueError("every reading is dead or frozen, so there is nothing to reconcile")
+    return Screening(meters, trusted, outliers, stuck.joined(events))
 
 
-def _row_outliers(
-    network: Network,
+@contextlib.contextmanager
+def _without(readings: Readings, events: Iterable[Event]) -> Iterator[None]:
+    """Blank the readings of some events for a while."""
+    kept = []
+    try:
+        for event in events:
+            cells = event.rows, readings.table.columns.get_loc(event.tag)
+            kept.append((cells, readings.values[cells].copy()))
+            readings.values[cells] = np.nan
+        yield
+    finally:
+        for cells, values in reversed(kept):
+            readings.values[cells] = values
+
+
+def _without_the_dead(readings: Readings, file: ModelFile, events: list[Event]) -> Readings:
+    """Count the tags that hold nothing but sentinels as empty."""
+    dead = [tag for tag in {event.tag for event in events} if readings.table[tag].isna().all()]
+    empty = [*readings.empty, *dead]
+    if set(dead) & set(getattr(file.model, "inputs", ())) or set(file.sigma) <= set(empty):
+        raise ValueError(f"{', '.join(sorted(dead))}: every reading is a code such as -9999")
+    return readings._replace(empty=empty)
+
+
+def _usable(meters: Mapping[str, Meter], table: pd.DataFrame) -> dict[str, Meter]:
+    return {tag: meter for tag, meter in meters.items() if not table[tag].isna().all()}
+
+
+def _stuck_alone(
+    model: Network | TransferModel,
     meters: Mapping[str, Meter],
-    readings: Readings,
-    on_meters: Callable[[float], object],
-) -> Mask:
-    """Mark, in each row, the one reading that the balances reject far more than they usually do."""
-    data, per_row = readings.table, len(meters) / len(readings.table) / 2
-    z = RowBalances(network, meters).run(readings, lambda rows: on_meters(per_row * rows)).residuals
-    marks = np.zeros(data.shape, bool)
-    for j in range(data.shape[1]):
-        on_meters(0.5)
-        if np.isfinite(z[:, j]).sum() >= 10:  # a lasting bias, or too small a sigma, is no outlier
-            # A running median, since a fault may also last for only part of the record.
-            read = np.isfinite(z[:, j])
-            z[read, j] -= ndimage.median_filter(z[read, j], 21, mode="mirror")
-            z[:, j] /= max(1.0, np.nanmedian(np.abs(z[:, j])) / 0.6745)
-        else:
-            z[:, j] = 0.0
-    np.abs(np.nan_to_num(z, copy=False), out=z)
-    for k in np.flatnonzero(z.max(axis=1) > SPIKE):
-        # Among meters that the balances cannot tell apart, blame the one that left its own course.
-        tied = np.flatnonzero(z[k] > 0.8 * z[k].max())
-        near = readings.values[max(k - 5, 0) : k + 6, tied]
-        jumps = np.abs(readings.values[k, tied] - np.nanmedian(near, axis=0))
-        sigmas = [meters[tag].typical for tag in data.columns[tied]]
-        marks[k, tied[np.argmax(jumps / sigmas)]] = True
-    return marks
+    table: pd.DataFrame,
+    signal: pd.DataFrame,
+) -> Iterator[Event]:
+    """Yield the faults that a meter's own readings show. An input may be as steady as it likes."""
+    for tag, meter in meters.items():
+        if tag not in getattr(model, "inputs", ()):
+            yield from stuck.frozen(tag, table[tag].to_numpy(), meter)
+            if tag not in getattr(model, "streams", ()):
+                yield from stuck.leaps_to_zero(
+                    tag, table[tag].to_numpy(), signal[tag].to_numpy(), meter
+                )
+
+
+def _offsets(places: Places, readings: Readings, outliers: Mask) -> list[Event]:
+    """Return the biases, drifts and leaks. Outliers that come in runs may be such a fault."""
+    if not places.open.any():
+        return []
+    rows = np.zeros(len(outliers), bool)
+    rows[np.flatnonzero(outliers) // outliers.shape[1]] = True
+    in_runs = ndimage.binary_opening(rows, np.ones(LONE + 1)) if rows.any() else rows
+    lone = np.nonzero(outliers[rows & ~in_runs])
+    cells = np.flatnonzero(rows & ~in_runs)[lone[0]], lone[1]
+    kept, readings.values[cells] = readings.values[cells], np.nan
+    try:
+        t, hints = readings.table.index.to_numpy(), np.concatenate(stuck.runs(in_runs))
+        search, fit = locate(places, t, readings.values, hints)
+        if len(fit.faults) >= MOST:
+            readings.notes.append(f"the search for faults stopped at {MOST}; there may be more")
+        return explain(search, fit, readings.values)
+    finally:
+        readings.values[cells] = kept
+
+
+def _settle(
+    events: list[Event], outliers: Mask, table: pd.DataFrame, *, drop_suspects: bool
+) -> list[Event]:
+    """Say which events are left out, and bring the outliers into line with them."""
+    settled = []
+    for event in events:
+        is_meter = event.kind != "leak"
+        if is_meter and event.last - event.first <= LONE and len(table) >= 10:
+            outliers[event.rows, table.columns.get_loc(event.tag)] = True
+            continue
+        # A burst of outliers is left out as they are, but now the right meter takes the blame.
+        is_burst = outliers[event.rows].any(axis=1).mean() > 0.5
+        if is_burst:
+            outliers[event.rows] = False
+        is_named = event.meters == (event.tag,)
+        left_out = is_meter and (is_burst or (drop_suspects and is_named))
+        settled.append(event._replace(left_out=bool(left_out)))
+    return settled

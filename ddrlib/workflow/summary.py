@@ -15,9 +15,10 @@ from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.record import Flag, Record
 from ddrlib.workflow.events import Event
 from ddrlib.workflow.meters import Meter, size
-from ddrlib.workflow.suspects import Suspect
+from ddrlib.workflow.words import event_lines
 
 SHOWN = 20  # rows of a table in the text
+COUNTED = (Flag.MISSING, Flag.OUTLIER, Flag.UNOBSERVABLE, Flag.FAILED, Flag.DEAD, Flag.FROZEN)
 
 
 @dataclass(kw_only=True)
@@ -34,18 +35,13 @@ class Summary:
     units: Mapping[str, str]
     events: Sequence[Event]
     noise: Mapping[str, Meter]
-    suspects: Sequence[Suspect]
-    dropped: Sequence[str]
+    suspected: Sequence[tuple[str, ...]]  # meters at fault; those in one tuple look alike
+    dropped: Sequence[str]  # meters of which no reading was used
     method: str
     notes: Sequence[str]
     misfit: pd.DataFrame
     verdict: Sequence[str]  # the same in words
     doubts: Sequence[str]
-
-    @property
-    def suspected(self) -> list[tuple[str, ...]]:
-        """The meters at fault. Those in one tuple cannot be told apart."""
-        return [s.tags for s in self.suspects if s.tags]
 
     def text(self) -> str:
         """Return the summary for a terminal."""
@@ -68,10 +64,7 @@ class Summary:
                 "sd": typical,
                 "noise removed %": 100 * (1 - typical / sigma) if sigma else np.nan,
             }
-            rows[tag] |= {
-                f.name.lower(): counts[f]
-                for f in (Flag.MISSING, Flag.OUTLIER, Flag.UNOBSERVABLE, Flag.FAILED)
-            }
+            rows[tag] |= {f.name.lower(): counts[f] for f in COUNTED}
         return pd.DataFrame.from_dict(rows, orient="index")
 
     @cached_property
@@ -99,7 +92,7 @@ class Summary:
             alone = Network.from_matrix([row.data], streams, [node], tanks)
             if holdups:
                 alone.accumulation = alone.accumulation * tank.data[0]  # its area
-            raw = bridged = self.readings[[*streams, *holdups]]
+            raw = bridged = self._live([*streams, *holdups])
             if raw.isna().any(axis=1).mean() > 0.5:  # meters on different clocks rarely share a row
                 bridged = raw.interpolate("index", limit_area="inside")
             before = alone.imbalance(bridged)
@@ -108,6 +101,16 @@ class Summary:
                 after = alone.imbalance(estimates.reindex(columns=raw.columns).set_axis(t))
             inflow = np.nansum(raw[streams].mean().to_numpy()[row.data > 0])
             yield node, inflow, before[node].to_numpy(), after[node].to_numpy()
+
+    def _live(self, tags: list[str]) -> pd.DataFrame:
+        """Return these tags' readings, but for the dead and frozen ones."""
+        stuck = [e for e in self.events if e.kind in ("dead", "frozen") and e.tag in tags]
+        if not stuck:
+            return self.readings[tags]
+        values = self.readings[tags].to_numpy(copy=True)
+        for event in stuck:
+            values[event.rows, tags.index(event.tag)] = np.nan
+        return pd.DataFrame(values, self.readings.index, tags)
 
     def meter_table(self) -> pd.DataFrame:
         """Return `meters` as text, without the columns that are all zero."""
@@ -142,23 +145,23 @@ class Summary:
         return [*fit, *self.doubts, *self._suspect_words()]
 
     def _suspect_words(self) -> list[str]:
+        found = event_lines(self.events, self.times)
+        if self.dropped:
+            found.append(f"No reading of {', '.join(self.dropped)} was used.")
         if not isinstance(self.model, Network):
             return [
-                "Transfer functions cannot tell a bias from a model error, so no meter is named."
+                *found,
+                "Transfer functions cannot tell a bias from a model error, so none is looked for.",
             ]
-        found = []
-        if self.suspects and (shares := self.imbalance["% of inflow"].dropna()).size:
+        shares = self.imbalance["% of inflow"].dropna()
+        lasting = [
+            event for event in self.events if 2 * (event.last - event.first) > len(self.times)
+        ]
+        if len(shares) and any(event.kind in ("bias", "drift", "leak") for event in lasting):
             node = shares.abs().idxmax()
-            found.append(
-                f"Largest lasting imbalance: {node}, {abs(shares[node]):.2g} % of its inflow."
+            found.insert(
+                0, f"Largest lasting imbalance: {node}, {abs(shares[node]):.2g} % of its inflow."
             )
-        for suspect in self.suspects:
-            line = f"Suspect: {suspect.words}."
-            if set(suspect.tags) & set(self.dropped):
-                line += " Left out."
-            elif len(suspect.tags) == 1:
-                line += " Kept; --drop-suspects leaves it out."
-            found.append(line)
         if (self.meters["noise removed %"].dropna() < 1e-6).all() and self.method == "steady-state":
             found.append(
                 "No row has readings that check each other. If the meters have their own "

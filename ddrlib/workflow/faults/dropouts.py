@@ -1,0 +1,86 @@
+"""Telling a dead flow meter from a closed valve: both read zero, but one breaks a balance."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from ddrlib.checks import Array
+from ddrlib.workflow.events import Event
+from ddrlib.workflow.faults.places import Places
+from ddrlib.workflow.faults.stuck import AROUND, present, stuck_event, zero_runs
+
+ROWS = 128  # at either end of a run, by which it is judged
+SIGNIFICANT = 5.0  # standard deviations
+# Of the flow that the meter lost, which the balances must miss. It is well below 1, as a second
+# dead meter hides some of it.
+MISSED = 0.25
+
+
+def dropouts(places: Places, t: Array, values: Array) -> list[Event]:
+    """Find the runs of zeros that the other meters contradict, from their start to their end."""
+    balances, events = _MeanBalances(places, t, values), []
+    for j in np.flatnonzero(places.is_stream & places.open).tolist():
+        tag, (rows, v) = places.tags[j], present(values[:, j])
+        for a, b in zero_runs(v, places.meters[tag]):
+            sides = [side for side in (slice(max(a - 3, 0), a), slice(b, b + 3)) if len(v[side])]
+            flow = max((float(np.median(v[side])) for side in sides), key=abs)
+            first, last = int(rows[a]), int(rows[b - 1]) + 1
+            if _is_missed(balances, j, flow, first, last):
+                events.append(stuck_event(tag, "dead", rows, a, b))
+    return events
+
+
+def _is_missed(balances: _MeanBalances, j: int, flow: float, first: int, last: int) -> bool:
+    half, sign, least = min((last - first + 1) // 2, ROWS), np.sign(flow), MISSED * abs(flow)
+    for a, b in ((last - half, last), (first, first + half)):
+        if not -sign * balances.excess(j, a, b)[0] > least:
+            return False
+    excess, sd = balances.excess(j, first, min(last, first + 2 * ROWS))
+    # An imbalance that was there beside the run too has some other cause.
+    beside = [
+        balances.excess(j, *rows)[0] for rows in ((first - AROUND, first), (last, last + AROUND))
+    ]
+    changes = [sign * (other - excess) for other in beside if np.isfinite(other)]
+    return abs(excess) > SIGNIFICANT * sd and max(changes, default=np.inf) > least
+
+
+class _MeanBalances:
+    """The balances of a few rows' means, which say how far each meter is off."""
+
+    def __init__(self, places: Places, t: Array, values: Array) -> None:
+        self._places, self._t, self._values = places, t, values
+        self._weights: dict[tuple[bytes, int, int], tuple[Array, float]] = {}
+        self._dt = float(np.median(np.diff(t[:1000]))) if len(t) > 1 else 0.0
+
+    def excess(self, j: int, first: int, last: int) -> tuple[float, float]:
+        """Return how much too high meter `j` reads in these rows, and the error of that."""
+        places, t = self._places, self._t
+        first, last = max(first, 0), min(last, len(t))
+        if first >= last:
+            return np.nan, np.nan
+        means = np.zeros(len(places.names))
+        means[: len(places.tags)] = self._values[first:last].mean(axis=0)
+        if np.isnan(means[places.read]).any():
+            with warnings.catch_warnings(action="ignore"):  # a meter may have no reading here
+                means[: len(places.tags)] = np.nanmean(self._values[first:last], axis=0)
+        for k in np.flatnonzero(places.is_holdup & places.read):
+            rows, level = present(self._values[first : last + 1, k])
+            span = t[first + rows[-1]] - t[first + rows[0]] if len(rows) else 0.0
+            covers = span > 0 and 2 * span >= t[last - 1] - t[first]
+            means[k] = (level[-1] - level[0]) / span if covers else np.nan
+        read, rows_log = places.read & ~np.isnan(means), int(np.log2(last - first))
+        key = read.tobytes(), rows_log, j
+        if key not in self._weights:
+            self._weights[key] = self._weights_for(j, read, 2**rows_log)
+        weights, sd = self._weights[key]
+        return float(weights @ np.where(read, means, 0.0)), sd
+
+    def _weights_for(self, j: int, read: np.ndarray, rows: int) -> tuple[Array, float]:
+        sd = self._places.sd_of_means(rows, rows * self._dt or 1.0)
+        projection = self._places.projection(read, sd)
+        if not projection.redundant[j]:
+            return np.full(len(read), np.nan), np.nan
+        scores = projection.C.T @ projection.inverse.solve(projection.C[:, [j]].toarray()[:, 0])
+        return scores / scores[j], float(scores[j] ** -0.5)

@@ -1,0 +1,65 @@
+"""What the faults did: how far off a stuck meter was, and which estimates a kept fault spoils."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ddrlib.checks import Array
+from ddrlib.estimators.result import Result, record_of
+from ddrlib.models.network import Network
+from ddrlib.models.transfer import TransferModel
+from ddrlib.workflow.events import Event
+from ddrlib.workflow.faults.places import Places
+from ddrlib.workflow.meters import Meter
+
+SPOILT = 0.5  # standard deviations: a 95 % band that is shifted so far covers 92 %
+
+
+def with_effects(
+    events: Sequence[Event],
+    result: Result,
+    model: Network | TransferModel,
+    meters: Mapping[str, Meter],
+    table: pd.DataFrame,
+) -> list[Event]:
+    """Complete the events from the estimates, which were made from these `meters`."""
+    record, tags, completed = record_of(result), list(result.latest), []
+    row_for_row = len(record.t) == len(table)
+    for event in events:
+        rows = event.rows if row_for_row else slice(None)
+        if np.isnan(event.size) and row_for_row and event.tag in tags:
+            j = tags.index(event.tag)
+            event = event._replace(size=_mean(record.readings[rows, j] - record.estimate[rows, j]))
+        if not event.left_out and isinstance(model, Network):
+            sd = {tag: _mean(record.sd[rows, j]) for j, tag in enumerate(tags)}
+            event = event._replace(spoils=_spoilt(event, Places(model, meters), sd))
+        completed.append(event)
+    return completed
+
+
+def _mean(x: Array) -> float:
+    return float(x[np.isfinite(x)].mean()) if np.isfinite(x).any() else np.nan
+
+
+def _spoilt(event: Event, places: Places, sd: Mapping[str, float]) -> tuple[str, ...]:
+    """Return the variables that any of an event's explanations would shift by much."""
+    # The filter lets a tank's balance miss, so that counts only where nothing else tells a flow.
+    noise, areas = places.sigma.copy(), abs(places.network.accumulation).sum(axis=0)
+    noise[places.is_holdup] = 1e3 * places.sigma[places.is_stream].max() / areas
+    projection, spoilt = places.projection(places.read, noise), set(event.meters)
+    for why in event.explanations[: 1 if event.singled_out else None]:
+        if why.of_holdup:
+            continue
+        offsets = np.zeros(len(noise))
+        if why.kind == "leak":
+            offsets[len(places.tags) + places.network.nodes.index(why.tag)] = why.size
+        else:
+            offsets[places.tags.index(why.tag)] = why.size
+        shifts = np.abs(projection.solve(offsets))
+        for j, tag in enumerate(places.network.streams):
+            if shifts[j] > SPOILT * sd.get(tag, np.nan):
+                spoilt.add(tag)
+    return tuple(tag for tag in places.tags if tag in spoilt)

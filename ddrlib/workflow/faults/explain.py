@@ -1,0 +1,171 @@
+"""From the faults that the search fitted to events that an engineer can act on."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from ddrlib.checks import Array
+from ddrlib.workflow.events import Event, Explanation
+from ddrlib.workflow.faults.places import Places
+from ddrlib.workflow.faults.search import Fault, Fit, Search
+from ddrlib.workflow.faults.stuck import present
+
+# On a long record any offset is significant, so each meter is allowed a harmless one.
+ALLOWED_SIGMAS = 0.25
+# As a share of the reading, where the sigma was estimated and so says nothing of calibration.
+ALLOWED_SHARE = 0.005
+BEYOND_ALLOWED = 2.6  # times what those offsets together could seem to be
+RULED_OUT = 6.0  # in the likelihood ratio: twenty times less likely than the best
+OWN_STEP = 20.0  # the same, by which one meter's own step must stand out from the others'
+BESIDE = 8  # readings on either side of such a step
+
+
+def explain(search: Search, fit: Fit, values: Array) -> list[Event]:
+    """Return the events that matter, the surest first."""
+    if not fit.faults:
+        return []
+    fit, events = search.fit(list(_apart(fit.faults))), []
+    harmless = _harmless(search.places, search.evidence.blocks.y)
+    strength = fit.sizes**2 / fit.covariance.diagonal().clip(1e-300)
+    sizes = dict(zip(fit.faults, fit.sizes, strict=True))
+    for i in np.argsort(-strength, kind="stable"):
+        fault, others = fit.faults[i], search.fit(fit.faults[:i] + fit.faults[i + 1 :])
+        if fault.shape == "constant" and fault._replace(shape="ramp") in sizes:
+            continue  # it is where that drift starts from
+        start = sizes.get(fault._replace(shape="constant"), 0.0) if fault.shape == "ramp" else 0.0
+        best = _explanation(search, fault, sizes[fault])
+        largest = max(abs(start), abs(start + best.size))
+        if (strength[i] > 9 or start) and largest >= harmless[fault.place]:
+            options = [best, *_alternatives(search, fault, others)]
+            options = [one._replace(size=one.size * (1 + start / best.size)) for one in options]
+            events.append(_event(search, fault, options, values))
+    return events
+
+
+def _apart(faults: tuple[Fault, ...]) -> Iterator[Fault]:
+    """Cut faults that overlap in one place into pieces that do not."""
+    for place in dict.fromkeys(fault.place for fault in faults):
+        here = [fault for fault in faults if fault.place == place]
+        edges = sorted({edge for fault in here for edge in fault[2:]})
+        for first, last in itertools.pairwise(edges):
+            active = [fault for fault in here if fault.first <= first < fault.last]
+            ramps = [fault for fault in active if fault.shape == "ramp"]
+            if ramps:
+                yield Fault(place, "ramp", first, last)
+                if len(active) > 1 or ramps[0].first < first:
+                    yield Fault(place, "constant", first, last)
+            elif active:
+                yield Fault(place, active[0].shape, first, last)
+
+
+def _harmless(places: Places, y: Array) -> Array:
+    """Return, for each place, the offset that good meters could cause between them."""
+    allowed = ALLOWED_SIGMAS * places.sigma
+    for j in np.flatnonzero(places.is_stream & places.read):
+        meter = places.meters[places.tags[j]]
+        share = ALLOWED_SHARE * abs(y[:, j].mean()) * meter.estimated
+        allowed[j] = max(allowed[j], share, meter.deadband / 2)
+    allowed[places.is_holdup] = 0.0  # a level's offset changes no balance
+    projection = places.projection(places.read, allowed)
+    if not projection.independent:
+        return np.zeros(len(allowed))
+    information = projection.inverse.quadratic_forms(projection.C) * ~places.is_holdup
+    return BEYOND_ALLOWED / np.sqrt(np.where(information > 0, information, np.inf))
+
+
+def _explanation(search: Search, fault: Fault, size: float) -> Explanation:
+    places, j = search.places, fault.place
+    a, b = np.searchsorted(search.edges, fault[2:])
+    offsets, rows = size * search.profile(fault)[a:b], np.diff(search.edges)[a:b]
+    amount = offsets[-1] if fault.shape == "ramp" else np.average(offsets, weights=rows)
+    kind = "leak" if places.is_leak[j] else "drift" if fault.shape == "ramp" else "bias"
+    share = np.nan
+    if places.is_holdup[j] and fault.shape == "share":
+        amount, share = offsets[np.abs(offsets).argmax()], size
+    elif places.is_stream[j]:
+        true = np.average(search.evidence.blocks.y[a:b, j], weights=rows) - amount
+        share = amount / true if abs(true) > abs(amount) else np.nan
+    return Explanation(places.names[j], kind, float(amount), share, bool(places.is_holdup[j]))
+
+
+def _alternatives(search: Search, fault: Fault, others: Fit) -> list[Explanation]:
+    """Return the faults elsewhere that would explain the imbalances about as well."""
+    ratio = search.test(others, [fault])[0][0]
+    rivals = search.rivals(others, fault.first, fault.last, count=40)
+    if search.places.is_holdup[fault.place] and fault.shape == "constant":
+        # A level's step may also be a flow that nobody measured, over a moment.
+        before = int(search.edges[np.searchsorted(search.edges, fault.first) - 1])
+        moment = search.rivals(others, before, fault.first, count=40)
+        rivals += [rival for rival in moment if search.places.is_leak[rival.place]]
+    found: dict[int, tuple[float, Explanation]] = {}
+    for place, group in itertools.groupby(rivals, lambda rival: rival.place):
+        candidates = list(group)
+        ratios, sizes = search.test(others, candidates)
+        # A share is of that place's own flow, and so differs a little even between twins.
+        slack = RULED_OUT + 0.1 * ratio * (fault.shape == "share") * _are_twins(
+            search, place, fault
+        )
+        prices = [3.0 * (candidate.shape != fault.shape) for candidate in candidates]
+        k = int(np.argmax(ratios - prices))
+        if place != fault.place and ratios[k] > max(ratio - slack, ratio / 2):
+            explanation = _explanation(search, candidates[k], sizes[k])
+            moves = np.ptp(search.evidence.blocks.y[:, place])
+            if not explanation.of_holdup or abs(explanation.size) < 2 * moves:
+                found.setdefault(place, (ratios[k], explanation))
+    return [
+        found[place][1] for place in sorted(found, key=lambda j: (search.places.is_holdup[j], j))
+    ]
+
+
+def _are_twins(search: Search, place: int, fault: Fault) -> bool:
+    """Return whether a fault at `place` would leave the same mark on the balances."""
+    signatures = search.places.C[:, [place, fault.place]].toarray()
+    return bool(np.linalg.matrix_rank(signatures / np.abs(signatures).max(axis=0)) == 1)
+
+
+def _event(search: Search, fault: Fault, options: list[Explanation], values: Array) -> Event:
+    """Choose among explanations that the balances cannot tell apart, by the meters' own steps."""
+    places, best, singled_out = search.places, options[0], False
+    steps = {
+        one: _own_step(values[:, j], places.sigma[j], fault, one.size)
+        for one in options
+        if one.kind != "leak" and places.is_stream[j := places.tags.index(one.tag)]
+    }
+    leaks = [one for one in options if one.kind == "leak"]
+    ranked = sorted(steps, key=lambda one: -steps[one])
+    if ranked and steps[ranked[0]] > RULED_OUT:
+        runner_up = max([0.0, *(steps[one] for one in ranked[1:])])
+        best, singled_out = ranked[0], steps[ranked[0]] > runner_up + OWN_STEP
+    elif ranked and leaks and steps[ranked[0]] < -2 * OWN_STEP:  # no meter has stepped
+        best, singled_out = (best if best.kind == "leak" or best.of_holdup else leaks[0]), True
+    return Event(
+        tag=best.tag,
+        kind=best.kind,
+        size=best.size,
+        first=fault.first,
+        last=fault.last,
+        alternatives=tuple(one for one in options if one is not best),
+        share=best.share,
+        of_holdup=best.of_holdup,
+        singled_out=bool(singled_out),
+    )
+
+
+def _own_step(y: Array, sigma: float, fault: Fault, size: float) -> float:
+    """Return the likelihood ratio of a step of this size in the readings, at a fault's edges."""
+    ratio, edges = 0.0, [(fault.last, -size)]
+    if fault.shape != "ramp":
+        edges.append((fault.first, size))
+    reach = min(BESIDE, fault.last - fault.first)
+    for row, step in edges:
+        before, after = present(y[max(row - reach, 0) : row])[1], present(y[row : row + reach])[1]
+        if len(before) and len(after):
+            seen = after.mean() - before.mean()
+            # The flow moves too, by about as much as it does beside the edge.
+            spread = max(sigma**2, (before.var() + after.var()) / 2)
+            variance = spread * (1 / len(before) + 1 / len(after)) + 2 * (spread - sigma**2)
+            ratio += (seen**2 - (seen - step) ** 2) / variance
+    return ratio

@@ -1,0 +1,64 @@
+"""Running the search on a record: coarsely at first, then to the row."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ddrlib.checks import Array, Indices
+from ddrlib.workflow.faults.blocks import cut
+from ddrlib.workflow.faults.evidence import Evidence
+from ddrlib.workflow.faults.inflation import inflation
+from ddrlib.workflow.faults.places import Places
+from ddrlib.workflow.faults.search import Fault, Fit, Search
+
+BLOCKS = 3000  # at most, in the first search; half as many with tanks, which cost more
+WORK = 3e6  # blocks times balances times places
+SPLIT = 12  # pieces, of a block beside a fault's edge
+
+
+def locate(places: Places, t: Array, values: Array, hints: Indices) -> tuple[Search, Fit]:
+    """Return the likeliest faults. `hints` are rows at which a brief one may start or end."""
+    most = BLOCKS // (2 if places.is_holdup.any() else 1)
+    count = int(np.clip(WORK / (places.C.shape[0] * places.open.sum()), 8, most))
+    edges = np.unique(np.r_[0 : len(t) : -(-len(t) // count), len(t)])
+    blocks = cut(places, t, values, edges)
+    stated = Evidence(places, blocks, np.ones(len(places.names)))
+    factors = inflation(stated.scores, stated.density)
+    search = Search(Evidence(places, blocks, factors) if factors.max() > 1 else stated)
+    fit = search.run()
+
+    # Faults make the noise seem to persist, so it is measured again without them.
+    for _ in range(2):
+        if not fit.faults or factors.max() == 1:
+            break
+        lower = inflation(Search(stated).fit(fit.faults).scores, stated.density)
+        if (lower > factors / 1.5).all():
+            break
+        factors = lower
+        search = Search(Evidence(places, blocks, factors))
+        fit = search.run(fit.faults)
+
+    finer = np.union1d(_split(edges, fit.faults), hints[: count // 2])
+    for turn in range(6):
+        if len(finer) == len(edges):
+            break
+        edges = finer
+        search = Search(Evidence(places, cut(places, t, values, edges), factors))
+        fit = search.sharpen(fit.faults)
+        if turn == 0 and len(hints):
+            fit = search.run(fit.faults)
+        finer = _split(edges, fit.faults)
+    # A sliver may have made up for another fault's coarse edge.
+    return search, search.prune(fit) if len(edges) != len(blocks.edges) else fit
+
+
+def _split(edges: Indices, faults: Sequence[Fault]) -> Indices:
+    """Return the edges of blocks, with the two on either side of a fault's onset or end split."""
+    rows = {row for fault in faults for row in (fault.first, fault.last)} - {0, edges[-1]}
+    pieces = [edges]
+    for k in np.searchsorted(edges, list(rows)):
+        for b in range(max(k - 2, 0), min(k + 2, len(edges) - 1)):
+            pieces.append(np.linspace(edges[b], edges[b + 1], SPLIT + 1).round().astype(int))
+    return np.unique(np.concatenate(pieces))
