@@ -108,8 +108,10 @@ def _write_workbook(path: Path, rows: Sequence[Sequence[Any]], title: str) -> No
         sheet.column_dimensions[get_column_letter(j)].width = min(width + 2, 60)
 
     def cell(value: Any) -> Any:
-        if not isinstance(value, str) or not value:
-            return None if value == "" else value
+        if not isinstance(value, str) or (value[:1].isalpha() and _escaped(value) == value):
+            return value
+        if not value:
+            return None
         text = WriteOnlyCell(sheet, _escaped(value))
         text.data_type = "s"  # or else "=A1" is a formula, and "#N/A" an error
         if _as_text(value) != value:

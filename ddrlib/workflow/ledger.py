@@ -23,6 +23,7 @@ from ddrlib.workflow.stocks import CELLS_A_BATCH, Stocks
 
 OPEN = 1e5  # times its variance, for a bridge that is to count only where nothing else does
 EXACT = 1e-8  # times the least variance, for a value that is to stay as it is
+LEANS = 0.05  # the weight of a long bridge in a value, above which that counts as guessed
 HORIZON = 500  # rows, of the sums that the weights suit best if errors persist
 
 
@@ -45,25 +46,22 @@ class Ledger:
         network: Network,
         clock: Clock,
         meters: Mapping[int, Bridged],
-        faults: list[tuple[Mask, list[int]]],
+        faults: list[tuple[slice, list[int]]],
     ) -> None:
         self.clock, self._step = clock, float(np.median(clock.dt))
         self.matrix = sparse.csr_array(sparse.hstack([network.matrix, -network.accumulation]))
         streams, columns = len(network.streams), self.matrix.shape[1]
-        self._streams = streams
+        self._streams, self._columns = streams, columns
         self._flows = {j: meter for j, meter in meters.items() if j < streams}
         self._levels = {j: meter for j, meter in meters.items() if j >= streams}
         read = np.isin(np.arange(columns), list(meters))
         projection = Projection(self.matrix, read, sparse.eye_array(columns, format="csr"))
-        self._C, self._recover = projection.C.toarray(), projection.recover.toarray()
+        self._C, self._recover = projection.C, projection.recover
         self._unobservable = projection.unobservable
 
-        never = np.zeros(len(clock.dt), bool)
-        faulty = [
-            np.logical_or.reduce([never, *(rows for rows, upset in faults if row[upset].any())])
-            for row in self._C
-        ]
-        found = persistence(self._C, faulty, self._flows, self._levels)
+        balances = self._C.toarray()
+        faulty = (_faulty(balance, faults, len(clock.dt)) for balance in balances)
+        found = persistence(balances, faulty, self._flows, self._levels)
         self.is_judged = bool(found)  # whether the record could show how long errors last
         self._noise = {j: found.get(j, Persistence()) for j in meters}
         self._areas = np.r_[np.ones(streams), network.accumulation.sum(axis=0)]
@@ -79,7 +77,7 @@ class Ledger:
         firsts = np.searchsorted(cells, edges[:-1])
         period_of = np.searchsorted(edges, cells[:-1], "right") - 1
         stretch_of = np.searchsorted(self.clock.t[self._starts], cells[:-1], "right") - 1
-        y, noise, movement, open_time = np.zeros((4, len(cells) - 1, len(self._recover)))
+        y, noise, movement, open_time = np.zeros((4, len(cells) - 1, self._columns))
         counts = self._rows_between(edges)
         for j, flow in self._flows.items():
             y[:, j] = self.clock.integral(flow.values, cells)
@@ -89,20 +87,25 @@ class Ledger:
             y[:, j] = np.diff(np.interp(cells, self.clock.t, path))
             open_time[:, j] = self.clock.integral(self._unseen[j], cells)
 
-        total, variance, guessed = np.zeros((3, len(firsts), len(self._recover)))
+        total, variance, guessed = np.zeros((3, len(firsts), self._columns))
         effects = np.empty((*y.shape, len(self._levels)))
         for batch in self._batches(len(y)):
             stretches, which = np.unique(stretch_of[batch], return_inverse=True)
-            M = self._reconcilers(self._weights[stretches])[which]
+            V = self._weights[stretches]
+            M = (np.eye(self._columns) - V[:, :, None] * self._pulls(V))[which]
+            x = M @ (M @ y[batch, :, None])  # the second pass removes what rounding left
+            x, M = _times(self._recover, x)[:, :, 0], _times(self._recover, M)
             effects[batch] = M[:, :, list(self._levels)]
             # Bridges at one time miss the same movement, so their errors add as sizes.
             unseen = np.einsum("cij,cj->ci", np.abs(M), np.sqrt(movement[batch])) ** 2
             unseen = np.where(movement[batch] > 0, np.minimum(unseen, movement[batch]), unseen)
-            leans = np.abs(M) * self._areas[:, None] / self._areas > 0.05
+            gaps = np.flatnonzero(open_time[batch].any(axis=0))
+            leans = np.abs(M[:, :, gaps]) * self._areas[:, None] / self._areas[gaps] > LEANS
+            leaning = leans * open_time[batch][:, None, gaps]
             periods = period_of[batch]
-            np.add.at(total, periods, np.einsum("cij,cj->ci", M, y[batch]))
+            np.add.at(total, periods, x)
             np.add.at(variance, periods, np.einsum("cij,cj->ci", M**2, noise[batch]) + unseen)
-            np.add.at(guessed, periods, (leans * open_time[batch, None, :]).max(axis=2))
+            np.add.at(guessed, periods, leaning.max(axis=2, initial=0.0))
         if self._stocks is not None:
             # The error that the flows would have with the true stocks is independent of this one.
             nearest = np.round(np.interp(cells, self.clock.t, np.arange(len(self.clock.t))))
@@ -143,7 +146,7 @@ class Ledger:
         Return each one's first row, its variances by column, and the usual variances.
         """
         rows, horizon = len(self.clock.dt), min(HORIZON, len(self.clock.dt))
-        usual, factors = np.zeros(len(self._recover)), {}
+        usual, factors = np.zeros(self._columns), {}
         for j, flow in self._flows.items():
             factors[j] = self._noise[j].factor(horizon) + _repetition(flow)
             usual[j] = flow.meter.typical**2 * factors[j]
@@ -171,19 +174,14 @@ class Ledger:
         return starts, weights, usual
 
     def _batches(self, count: int) -> Iterator[slice]:
-        batch = CELLS_A_BATCH // self._recover.size + 1
+        batch = CELLS_A_BATCH // self._columns**2 + 1
         return (slice(first, first + batch) for first in range(0, count, batch))
 
     def _pulls(self, variances: Array) -> Array:
         """Return ``C' (C V C')^-1 C`` for each row of variances."""
         C = self._C
-        S = (C * variances[:, None, :]) @ C.T
-        return C.T @ np.linalg.solve(S, np.broadcast_to(C, (len(S), *C.shape)))
-
-    def _reconcilers(self, variances: Array) -> Array:
-        """Return the matrices that turn amounts as read into reconciled ones."""
-        M = np.eye(len(self._recover)) - variances[:, :, None] * self._pulls(variances)
-        return self._recover @ M @ M  # the second pass removes what rounding left
+        inverse = np.linalg.inv(_times(C, variances[:, :, None] * C.T.toarray()))
+        return _times(C.T, _times(C.T, inverse).transpose(0, 2, 1))
 
     def _settle_stocks(self) -> Stocks:
         """Estimate the hold-ups at every row, from their readings and the flows between them."""
@@ -223,6 +221,20 @@ class Ledger:
         for i, j in enumerate(tanks):
             self._paths[j] += stocks.corrections[:, i]
         return stocks
+
+
+def _times(A: sparse.csr_array, stack: Array) -> Array:
+    """Multiply each matrix of a stack by a sparse one, from the left."""
+    count, rows, columns = stack.shape
+    product = A @ stack.transpose(1, 0, 2).reshape(rows, count * columns)
+    return product.reshape(A.shape[0], count, columns).transpose(1, 0, 2)
+
+
+def _faulty(balance: Array, faults: list[tuple[slice, list[int]]], count: int) -> Mask:
+    marked = np.zeros(count, bool)
+    for rows, upset in faults:
+        marked[rows] |= balance[upset].any()
+    return marked
 
 
 def _is_lively(flow: Bridged) -> Mask:

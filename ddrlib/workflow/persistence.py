@@ -6,11 +6,11 @@ white plus first-order autoregressive, and is fitted by Whittle's likelihood.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from ddrlib.checks import Array, Mask
 from ddrlib.workflow.bridges import Bridged
@@ -66,7 +66,10 @@ class Residual(NamedTuple):
 
 
 def persistence(
-    balances: Array, faulty: list[Mask], flows: Mapping[int, Bridged], stocks: Mapping[int, Bridged]
+    balances: Array,
+    faulty: Iterable[Mask],
+    flows: Mapping[int, Bridged],
+    stocks: Mapping[int, Bridged],
 ) -> dict[int, Persistence]:
     """Return each meter's noise by its column in `balances`, or nothing if none can be judged.
 
@@ -144,13 +147,13 @@ def _residual(
 
 def _fit(residual: Residual) -> Fit:
     """Return the likeliest noise of a balance's flows, and that of its stocks."""
-    n, taper = len(residual.values), residual.known.astype(float)
+    n, taper = fft.next_fast_len(len(residual.values), True), residual.known.astype(float)
     if residual.stocks:
         # A break in the series leaves a reading of the stock that no neighbour cancels. Fade it.
         to_break = ndimage.distance_transform_cdt(np.pad(residual.known, 1))[1:-1]
         taper = np.minimum(to_break / (n / 30), 1.0)
     leak = np.sum(np.diff(taper, prepend=0.0, append=0.0) ** 2) / (taper @ taper)
-    power = np.abs(np.fft.rfft(taper * residual.values)[1:]) ** 2 / (taper @ taper)
+    power = np.abs(fft.rfft(taper * residual.values, n)[1:]) ** 2 / (taper @ taper)
     starts = np.geomspace(1, len(power), BANDS).astype(int) - 1
     starts = np.union1d(starts, np.linspace(0, len(power) - 1, BANDS // 2).astype(int))
     counts = np.diff(starts, append=len(power))

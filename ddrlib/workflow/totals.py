@@ -143,10 +143,11 @@ def _lines(summary: Summary, network: Network, clock: Clock, edges: Array) -> li
         lines.append(line)
 
     for event in summary.events:
-        during = clock.integral(_rows_of(event, clock), edges) > 1e-6 * durations
-        for line in lines:
-            if words := _event_note(event, line, network):
-                line.notes.append((during, words))
+        rows = _rows_of(event, clock)
+        overlap = np.diff(edges.clip(clock.t[rows.start], clock.t[rows.stop]))
+        during = overlap > 1e-3 * clock.dt[rows].min(initial=np.inf)
+        for j, words in _event_notes(event, network):
+            lines[j].notes.append((during, words))
     return lines
 
 
@@ -188,35 +189,38 @@ def _is_out(event: Event) -> bool:
     return event.left_out or event.kind == "dead"
 
 
-def _rows_of(event: Event, clock: Clock) -> Mask:
-    return (clock.source >= event.first) & (clock.source < event.last)
+def _rows_of(event: Event, clock: Clock) -> slice:
+    return slice(*np.searchsorted(clock.source, [event.first, event.last]))
+
+
+def _leaks(event: Event, network: Network) -> list[int]:
+    named = {each.tag for each in event.explanations if each.kind == "leak"}
+    return [i for i, node in enumerate(network.nodes) if node in named]
 
 
 def _upset(event: Event, network: Network) -> list[int]:
     """Return the columns of the meters that an event names, and of the streams at its leaks."""
     tags = [*network.streams, *network.holdups]
     columns = [tags.index(tag) for tag in event.meters]
-    for explanation in event.explanations:
-        if explanation.kind == "leak" and explanation.tag in network.nodes:
-            columns += network.matrix[[network.nodes.index(explanation.tag)]].indices.tolist()
+    for node in _leaks(event, network):
+        columns += network.matrix[[node]].indices.tolist()
     return columns
 
 
-def _event_note(event: Event, line: Line, network: Network) -> str:
-    """Say what an event means for a line's totals, if anything."""
-    fault = f"{event.tag} is {event.kind}"
-    if event.kind not in ("dead", "frozen"):
-        fault = f"{event.tag} has a {event.kind}"
-    if event.alternatives:
-        fault += ", or the like"
-    if line.kind == "node":
-        leaks = any(e.kind == "leak" and e.tag == line.tag for e in event.explanations)
-        return fault if leaks else ""
-    if event.kind != "leak" and _is_out(event):
-        return f"{event.kind} readings left out" if line.tag == event.tag else ""
+def _event_notes(event: Event, network: Network) -> Iterator[tuple[int, str]]:
+    """Yield the number of each line whose totals an event touches, and what it means for them."""
     tags = [*network.streams, *network.holdups]
-    spoiled = {*event.spoils, *(tags[j] for j in _upset(event, network))}
-    return f"spoiled: {fault}" if line.tag in spoiled else ""
+    if event.kind != "leak" and _is_out(event):
+        yield tags.index(event.tag), f"{event.kind} readings left out"
+        return
+    fault = f"{event.tag} {'is' if event.kind == 'frozen' else 'has a'} {event.kind}"
+    if event.alternatives:
+        fault += ", or a fault that looks the same"
+    spoiled = {j for j, tag in enumerate(tags) if tag in event.spoils}
+    for j in spoiled.union(_upset(event, network)):
+        yield j, f"spoiled: {fault}"
+    for node in _leaks(event, network):
+        yield len(tags) + node, fault
 
 
 def _gap_notes(line: Line, meter: Bridged | None, edges: Array) -> Iterator[tuple[Mask, str]]:
