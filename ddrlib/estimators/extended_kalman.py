@@ -12,11 +12,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddrlib.checks import Array, Indices, Mask, by_name, limit_in_sigmas, starting_values
+from ddrlib.checks import Array, Mask, by_name, limit_in_sigmas, starting_values
 from ddrlib.estimators.estimator import Estimator
+from ddrlib.estimators.extended_belief import (
+    Belief,
+    Start,
+    believed_variance,
+    blank_belief,
+    start_belief,
+)
 from ddrlib.estimators.first_guess import Adaptation, Guess
 from ddrlib.estimators.method import Columns, Method
 from ddrlib.estimators.roles import Roles
+from ddrlib.estimators.spike_or_step import (
+    allow_unclear_steps,
+    decide,
+    hold_surprises,
+    move_rivals,
+    undecided_variance,
+)
 from ddrlib.models.ode import OdeModel
 from ddrlib.models.predictor import (
     Predictor,
@@ -30,10 +44,8 @@ from ddrlib.models.predictor import (
 from ddrlib.numerics.compiling import Job, compilable, kernel
 from ddrlib.numerics.gauss_newton import nudge
 from ddrlib.numerics.kalman_step import (
-    Innovations,
     Meters,
     correct,
-    new_innovations,
     predict_covariance,
     variance_of,
 )
@@ -58,11 +70,8 @@ from ddrlib.numerics.shooting import (
 )
 from ddrlib.numerics.unknown_start import (
     FLAT,
-    UnknownStart,
-    added_variance,
     begin,
     carry_on,
-    new_start,
 )
 
 UNKNOWN = 1e3  # the first standard deviation of a variable that starts at its reading, in sigmas
@@ -102,8 +111,8 @@ class ExtendedKalman(Estimator):
         "outlier". After three in a row, the filter takes the plant to have moved, and follows.
     jump : float, optional
         A noisy input of an `OdeModel` that is read this many standard deviations from its estimate
-        is taken to have stepped, and its estimate starts afresh. With `gate` too, a step beyond the
-        gate must first outlast three samples.
+        is taken to have stepped, and its estimate starts afresh. With `gate` too, the filter
+        ignores a spike and follows a step; see the notes.
 
     Notes
     -----
@@ -111,6 +120,11 @@ class ExtendedKalman(Estimator):
     nothing of a value that you gave, it stays, with a wide standard deviation. Estimates are
     clipped to the model's bounds, and flagged "bound". Use `NDDR` for other constraints. After a
     failure the filter starts again.
+
+    With both `gate` and `jump`, an input's reading beyond both is left out, flagged "outlier", and
+    the band of that sample is widened to cover a step. If the next reading sides with it, all
+    estimates go on as if `jump` had followed at once. So two like spikes in a row pass for a step,
+    for one sample, and a ramp that outruns the gate at every sample is followed one sample late.
 
     Examples
     --------
@@ -159,63 +173,6 @@ class _Options(NamedTuple):
     jump: float
 
 
-class Belief(NamedTuple):
-    """What the filter carries from sample to sample."""
-
-    x: Array  # the state's mean; NaN before the start
-    P: Array
-    z: Array  # the algebraic variables
-    latest: Array  # by state, its latest reading before the start
-    used: Innovations
-    unknown: UnknownStart
-    doubted: Array  # by state, the width of a guess that the slopes depend on, or zero
-    countdown: Indices  # the restarts that are left, and the samples until the next
-
-
-class Start(NamedTuple):
-    """Where the filter starts, at the first sample and after a failure. By state."""
-
-    given: Array  # NaN to start at the reading,
-    guess: Array  # or here if there is none,
-    P: Array
-    width: Array  # and then with this standard deviation in place of P's, unless it is zero
-
-
-@compilable
-def _begin(start: Start, readings: Array, belief: Belief) -> None:
-    unread = np.isnan(readings) & np.isnan(start.given)
-    guess = np.where(np.isnan(belief.latest), start.guess, belief.latest)
-    read_or_guessed = np.where(np.isnan(readings), guess, readings)
-    assign(belief.x, np.where(np.isnan(start.given), read_or_guessed, start.given))
-    width = np.where(unread, start.width, 0.0)
-    kept = 1.0 * (width == 0)
-    assign(belief.P, start.P * np.outer(kept, kept))
-    begin(belief.unknown, np.diag(width))
-
-
-def _blank_belief(states: int, meters: int, algebraic: int = 0) -> Belief:
-    return Belief(
-        x=np.full(states, np.nan),
-        P=np.zeros((states, states)),
-        z=np.zeros(algebraic),
-        latest=np.full(states, np.nan),
-        used=new_innovations(meters, states),
-        unknown=new_start(states, states, meters),
-        doubted=np.zeros(states),
-        countdown=np.zeros(2, np.int64),
-    )
-
-
-@compilable
-def _variance(belief: Belief, c: Array) -> float:
-    """Return the variance of ``c @ x``, or NaN while that still rests on a guess."""
-    variance = variance_of(c, belief.P)
-    if not belief.unknown.pending[0]:
-        return variance
-    added, is_guess = added_variance(belief.unknown, c @ belief.unknown.D, variance)
-    return np.nan if is_guess else variance + added
-
-
 class OdeFilter(NamedTuple):
     """The filter on differential equations. Its states are the layout's unknowns."""
 
@@ -224,6 +181,7 @@ class OdeFilter(NamedTuple):
     meters: Meters
     start: Start
     curved: Mask  # by state, whether it has no meter and the slopes depend on it
+    waits: bool  # whether an input's next reading decides between a spike and a step
 
 
 def _for_ode(roles: Roles, options: _Options, guesses: Mapping[str, Guess]) -> Method:
@@ -253,14 +211,17 @@ def _for_ode(roles: Roles, options: _Options, guesses: Mapping[str, Guess]) -> M
     sigmas = layout.sigma[: len(columns.position)]
     meters = Meters.plain(np.where(np.isinf(sigmas), np.nan, sigmas**2), options.gate)
     meters.jump[[columns.position[name] for name in roles.model.inputs]] = options.jump
-    job = Job(_filter_ode, OdeFilter(layout, S, meters, start, np.isinf(sigma) & curved))
-    return Method(columns, job, _blank_belief(len(given), len(sigmas), layout.model.n_algebraic), 1)
+    waits = bool(np.isfinite(options.gate) and np.isfinite(options.jump))
+    job = Job(_filter_ode, OdeFilter(layout, S, meters, start, np.isinf(sigma) & curved, waits))
+    return Method(columns, job, blank_belief(len(given), len(sigmas), layout.model.n_algebraic), 1)
 
 
-@kernel(compile_time=25)
+@kernel(compile_time=30)
 def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last: int) -> None:
     """Estimate these rows."""
-    layout, (x, P, z, _, used, unknown, doubted, countdown) = ekf.layout, belief
+    layout, (x, P, z, _, used, unknown, doubted, countdown, _, _) = ekf.layout, belief
+    # `decide` leaves a reading out by taking its meter from this copy, for one row.
+    meters = Meters(ekf.meters.V.copy(), ekf.meters.share, ekf.meters.gate, ekf.meters.jump)
     unknowns, m = layout.unknowns, len(layout.known)
     lower, upper = layout.lower[unknowns], layout.upper[unknowns]
     ahead = Path(np.empty((2, len(layout.sigma))), np.empty((2, len(layout.sigma), len(x))))
@@ -269,8 +230,13 @@ def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last
         if not pass_known_inputs(layout, record, t):
             withhold_unknowns(layout, record, t, Flag.UNOBSERVABLE)
             continue
+        if ekf.waits:
+            assign(meters.V, ekf.meters.V)
+            if not np.isnan(x[0]):
+                decide(layout, ekf.S, meters, belief, record, t)
+                move_rivals(layout, belief, record, t, ahead)
         if np.isnan(x[0]):
-            _begin(ekf.start, record.readings[t][unknowns], belief)
+            start_belief(ekf.start, record.readings[t][unknowns], belief)
             assign(x, np.minimum(np.maximum(x, lower), upper))
             assign(z, algebraic(layout, layout.guess))
             assign(doubted, np.diag(unknown.D) * ekf.curved)
@@ -282,6 +248,8 @@ def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last
             assign(z, algebraic(layout, ahead.values[1]))
             if unknown.pending[0]:
                 carry_on(unknown, A, P)
+            if ekf.waits:
+                allow_unclear_steps(belief)
         else:
             x[0] = np.nan
         if not shoot(layout, record, t, x, z, now):
@@ -290,15 +258,19 @@ def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last
             continue
 
         g, C, shift = now.values[0, :m], now.slopes[0, :m], np.zeros(len(x))
-        correct(shift, P, C, g, ekf.meters, record, t, used, unknown)  # eqs. 3, 6 and 7
+        correct(shift, P, C, g, meters, record, t, used, unknown)  # eqs. 3, 6 and 7
         free = x + shift
         bounded = np.minimum(np.maximum(free, lower), upper)
         y_hat = g + C @ (bounded - x)
         assign(x, bounded)
+        if ekf.waits:
+            hold_surprises(layout, meters, C, belief, record, t)
         for j in range(m):
             if layout.known[j]:
                 continue
-            variance = _variance(belief, C[j])
+            variance = believed_variance(belief, C[j])
+            if ekf.waits:
+                variance += undecided_variance(belief, C[j])
             in_doubt = countdown[0] > 0 and np.abs(C[j]) @ doubted > 0
             if np.isnan(variance) or (in_doubt and np.isnan(used.variance[j])):
                 withhold(record, t, j, Flag.UNOBSERVABLE)
@@ -319,7 +291,7 @@ def _restart_if_due(ekf: OdeFilter, belief: Belief) -> None:
     """
     n, countdown = len(belief.x), belief.countdown
     countdown[1] -= 1
-    variances = np.array([_variance(belief, c) for c in np.eye(n)])
+    variances = np.array([believed_variance(belief, c) for c in np.eye(n)])
     if countdown[1] > 0 and np.isnan(variances[belief.doubted > 0].sum()):
         return
     countdown[0], countdown[1] = countdown[0] - 1, WAIT
@@ -396,7 +368,7 @@ def _for_predictors(
     size = np.tile(np.where(np.isnan(meter_sd), np.fmax(drift, np.abs(given)), meter_sd), depth)
     ekf = PredictorFilter(predictors, History(terms, n, before), S, meters, start, size)
     columns = Columns(names, [*(y for y in outputs if y in sigma), *inputs], passed=inputs)
-    job, belief = Job(_filter_predictors, ekf), _blank_belief(n * depth, n)
+    job, belief = Job(_filter_predictors, ekf), blank_belief(n * depth, n)
     return Method(columns, job, belief, terms[:, 1].max(), spacing=spacing_of(parts))
 
 
@@ -420,7 +392,7 @@ def _filter_predictors(
                 trouble = Flag.FAILED
         if np.isnan(x.sum()) and trouble != Flag.FAILED:
             readings = record.readings[t][np.arange(len(x)) % n]
-            _begin(ekf.start, readings, belief)
+            start_belief(ekf.start, readings, belief)
             assign(belief.latest, np.where(np.isnan(readings), belief.latest, readings))
         if not np.isfinite(x.sum() + np.trace(P)):
             x[0] = np.nan
@@ -433,7 +405,7 @@ def _filter_predictors(
             continue
         correct(x, P, C, no_offset, ekf.meters, record, t, belief.used, belief.unknown)
         for j in range(n):
-            variance = _variance(belief, C[j])
+            variance = believed_variance(belief, C[j])
             if np.isnan(variance):
                 withhold(record, t, j, Flag.UNOBSERVABLE)
             else:

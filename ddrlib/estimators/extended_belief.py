@@ -1,0 +1,77 @@
+"""What the extended Kalman filter believes, and how that belief starts."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddrlib.checks import Array, Indices
+from ddrlib.numerics.compiling import compilable
+from ddrlib.numerics.kalman_step import Innovations, new_innovations, variance_of
+from ddrlib.numerics.linalg import assign
+from ddrlib.numerics.unknown_start import UnknownStart, added_variance, begin, new_start
+
+
+class Belief(NamedTuple):
+    """What the filter carries from sample to sample."""
+
+    x: Array  # the state's mean; NaN before the start
+    P: Array
+    z: Array  # the algebraic variables
+    latest: Array  # by state, its latest reading before the start
+    used: Innovations
+    unknown: UnknownStart
+    doubted: Array  # by state, the width of a guess that the slopes depend on, or zero
+    countdown: Indices  # the restarts that are left, and the samples until the next
+    stage: Indices  # by state, how far `spike_or_step` has come with a surprise in that input,
+    rivals: Array  # and a row: what to add to x if the filter has judged the surprise wrongly
+
+
+class Start(NamedTuple):
+    """Where the filter starts, at the first sample and after a failure. By state."""
+
+    given: Array  # NaN to start at the reading,
+    guess: Array  # or here if there is none,
+    P: Array
+    width: Array  # and then with this standard deviation in place of P's, unless it is zero
+
+
+@compilable
+def start_belief(start: Start, readings: Array, belief: Belief) -> None:
+    """Start afresh from these readings, which are by state."""
+    unread = np.isnan(readings) & np.isnan(start.given)
+    guess = np.where(np.isnan(belief.latest), start.guess, belief.latest)
+    read_or_guessed = np.where(np.isnan(readings), guess, readings)
+    assign(belief.x, np.where(np.isnan(start.given), read_or_guessed, start.given))
+    width = np.where(unread, start.width, 0.0)
+    kept = 1.0 * (width == 0)
+    assign(belief.P, start.P * np.outer(kept, kept))
+    begin(belief.unknown, np.diag(width))
+    belief.stage.fill(0)
+
+
+def blank_belief(states: int, meters: int, algebraic: int = 0) -> Belief:
+    """Return the belief before the first sample."""
+    return Belief(
+        x=np.full(states, np.nan),
+        P=np.zeros((states, states)),
+        z=np.zeros(algebraic),
+        latest=np.full(states, np.nan),
+        used=new_innovations(meters, states),
+        unknown=new_start(states, states, meters),
+        doubted=np.zeros(states),
+        countdown=np.zeros(2, np.int64),
+        stage=np.zeros(states, np.int64),
+        rivals=np.zeros((states, states)),
+    )
+
+
+@compilable
+def believed_variance(belief: Belief, c: Array) -> float:
+    """Return the variance of ``c @ x``, or NaN while that still rests on a guess."""
+    variance = variance_of(c, belief.P)
+    if not belief.unknown.pending[0]:
+        return variance
+    added, is_guess = added_variance(belief.unknown, c @ belief.unknown.D, variance)
+    return np.nan if is_guess else variance + added
