@@ -13,6 +13,9 @@ from ddrlib.workflow.meters import Meter, size
 
 LONG = 5.5  # usual intervals between two readings, beyond which the gap between them is long
 PIECES = 16  # rows that stand in for a long gap in the clock
+# The share of a held value's variance that lasts through its hold. One that is far off is soon
+# replaced, so little does. This figure is fitted to simulated deadbands of one to six sigmas.
+REPEATED = 0.25
 TRIALS = 5000  # places at which a bridge is tried on readings that are there
 
 
@@ -52,7 +55,7 @@ class Gaps(NamedTuple):
 
     first: Indices
     last: Indices
-    is_held: Mask  # by a historian, which logs only a change
+    is_held: Mask  # or interpolated, by a historian that stores only some readings
     is_long: Mask
     is_missed: Mask  # the meter's own clock had a reading due
     movement: Array  # the variance of the run's mean error, from what the truth did unseen
@@ -104,7 +107,8 @@ def bridge(clock: Clock, meter: Meter, y: Array, usable: Mask, held: Mask) -> Br
     t = clock.t[:-1]
     y[~usable] = np.interp(t[~usable], t[usable], y[usable])
     variance = np.broadcast_to(meter.sd(y) ** 2, y.shape)
-    both = _missing(clock, y, variance, usable), _held(clock, variance, held, meter.deadband)
+    repeated = variance * (REPEATED if meter.deadband else 1.0)
+    both = _missing(clock, y, variance, usable), _held(clock, repeated, held)
     order = np.argsort(np.r_[both[0].first, both[1].first])
     columns: list[Any] = [np.concatenate(pair)[order] for pair in zip(*both, strict=True)]
     return Bridged(clock, meter, y, usable & ~held, Gaps(*columns))
@@ -160,13 +164,13 @@ def _movement(y: Array, noise: float, intervals: Array, at_end: Mask, jump: Arra
     return movement
 
 
-def _held(clock: Clock, variance: Array, held: Mask, deadband: float) -> Gaps:
+def _held(clock: Clock, variance: Array, held: Mask) -> Gaps:
     """Describe the runs of rows that repeat a logged value, and so repeat its error."""
     first, last = _runs(held)
     duration, never = clock.t[last] - clock.t[first], np.zeros(len(first), bool)
     logged = clock.dt[np.maximum(first - 1, 0)]
     leverage = variance[first] * duration * (duration + 2 * logged - duration / (last - first))
-    movement = np.full(len(first), deadband**2 / 6)
+    movement = np.zeros(len(first))  # the meter's sigma has the deadband in it
     return Gaps(first, last, ~never, never, never, movement, leverage)
 
 

@@ -22,6 +22,7 @@ from ddrlib.workflow.summary import Summary
 
 BAND = 1.96  # standard deviations, for 95 %
 NOTABLE = 3.3  # standard deviations, which noise passes once in a thousand times
+BURST = 10  # rows; a bias that is no longer is a run of outliers
 NO_BALANCES = "totals need a model of balances, and this one has transfer functions"
 
 
@@ -160,9 +161,12 @@ def _meter(summary: Summary, clock: Clock, tag: str) -> tuple[Bridged | None, Br
         return None, None
     meter, y = summary.noise[tag], summary.readings[tag].to_numpy()
     real, held, biased = np.isfinite(y), np.zeros(len(y), bool), np.zeros(len(y), bool)
+    if meter.stored is not None:  # the historian has filled in the other rows
+        held[:] = True
+        held[meter.stored] = False
     events = [event for event in summary.events if event.tag == tag and event.kind != "leak"]
     for event in events:
-        if _is_out(event) and event.kind in ("bias", "drift"):
+        if _is_out(event) and event.kind in ("bias", "drift") and event.last - event.first > BURST:
             biased[event.rows] = True
         elif _is_out(event):
             real[event.rows] = False
@@ -171,7 +175,6 @@ def _meter(summary: Summary, clock: Clock, tag: str) -> tuple[Bridged | None, Br
         # A reading without an estimate was not used, whatever its flag would have been.
         unused = np.isin(flags, [Flag.UNOBSERVABLE, Flag.FAILED]) & ~biased
         real &= ~unused & (flags != Flag.OUTLIER)
-        held = flags == Flag.HELD
     else:  # the method has kept no flag for each reading
         y = np.where(real, y, np.nan)
         real &= ~spikes(summary.readings.index.to_numpy(), y, meter.sd(y))
@@ -212,6 +215,8 @@ def _event_notes(event: Event, network: Network) -> Iterator[tuple[int, str]]:
     tags = [*network.streams, *network.holdups]
     if event.kind != "leak" and _is_out(event):
         yield tags.index(event.tag), f"{event.kind} readings left out"
+        for tag in set(event.meters) - {event.tag}:
+            yield tags.index(tag), f"may have the fault for which {event.tag} was left out"
         return
     fault = f"{event.tag} {'is' if event.kind == 'frozen' else 'has a'} {event.kind}"
     if event.alternatives:
@@ -229,7 +234,10 @@ def _gap_notes(line: Line, meter: Bridged | None, edges: Array) -> Iterator[tupl
     else:
         yield np.isnan(line.measured), "no readings"
         yield np.isfinite(line.measured) & (line.covered < 100), "gaps bridged"
-        yield meter.between(meter.gaps.is_held * meter.durations, edges) > 0, "has held values"
+        yield (
+            meter.between(meter.gaps.is_held * meter.durations, edges) > 0,
+            "has held or interpolated values",
+        )
     yield np.isnan(line.reconciled), "the data do not determine it"
     yield (line.guessed > 0) & (line.guessed <= 50), "partly guessed"
     yield (line.guessed > 50) & (line.guessed < 100), "mostly guessed"

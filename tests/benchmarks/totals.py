@@ -20,6 +20,8 @@ CASES = {
     "Each meter on its own clock": Case(clocks=True),
     "A dropout in each meter": Case(dropouts=True),
     "Three gaps without rows": Case(blackouts=True),
+    "Logged on a change of 3 sigmas": Case(deadband=3),
+    "Interpolated within 3 sigmas": Case(compressed=3),
     "F2 and F3 unmeasured": Case(unmeasured=("F2", "F3")),
 }
 

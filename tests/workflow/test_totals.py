@@ -126,6 +126,25 @@ def test_the_bands_hold_the_truth(case):
     assert 0.92 < np.mean(table.error.abs() <= table[BAND]) < 0.98
 
 
+def test_held_values_do_not_count_as_fresh_readings():
+    case, tables = Case(deadband=3), []
+    for seed in range(5):
+        data, amounts = case.simulate(seed)
+        tables.append(errors(ddr.reconcile(data, case.model()).totals("2h"), amounts))
+    table = pd.concat(tables)
+    assert 0.6 < np.std(1.96 * table.error / table[BAND]) < 1.1
+    assert table.note.str.contains("held").all() and (table["covered %"] == 100).all()
+
+
+@pytest.mark.parametrize("reading", [0, -9999, 500])
+@pytest.mark.parametrize("rows", [1, 6])
+def test_a_short_fault_that_the_screening_finds_enters_no_total(reading, rows):
+    data, amounts = Case().simulate(0)
+    data.iloc[600 : 600 + rows, 1] = reading
+    table = errors(ddr.reconcile(data, Case().model()).totals("hour"), amounts)
+    assert table.before.abs().max() < 1 and table.error.abs().max() < 0.5
+
+
 def test_percent_sigmas_leave_no_bias_in_a_long_total():
     true = steady(200_000)
     data = true * (1 + 0.05 * np.random.default_rng(0).standard_normal(true.shape))

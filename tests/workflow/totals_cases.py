@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import signal
 
 import ddrlib as ddr
+from tests.workflow.historians import interpolated, on_change, swinging_door
 
 BAND = "uncertainty (95 %)"
 SIGMA = {"F1": 1.0, "F2": 0.8, "F3": 1.2, "F4": 0.5, "F5": 0.7}
@@ -26,6 +27,8 @@ class Case(NamedTuple):
     dropouts: bool = False  # of one meter at a time, for 10 to 90 minutes
     blackouts: bool = False  # without any rows, for 10 to 60 minutes
     clocks: bool = False  # each meter is read every third minute, in turn
+    deadband: float = 0.0  # in sigmas, by which a reading must change to be logged
+    compressed: float = 0.0  # in sigmas, by which the lines of an interpolated export may miss
     rows: int = 1440
 
     def model(self):
@@ -66,6 +69,13 @@ class Case(NamedTuple):
                 data.iloc[first : first + rng.integers(10, 90), k] = np.nan
             if self.clocks:
                 data.loc[np.arange(n) % 3 != k % 3, tag] = np.nan
+        sigmas = np.array([SIGMA.get(tag, 0.01) for tag in data])
+        if self.deadband:
+            data = on_change(data, self.deadband * sigmas)
+        if self.compressed:
+            data = sigmas * interpolated(
+                data / sigmas, lambda y: swinging_door(y, self.compressed), 5
+            )
         for first in rng.integers(1, n - 61, 3) if self.blackouts else ():
             data = data.drop(clock[first : first + rng.integers(10, 60)], errors="ignore")
         return data, amounts
