@@ -1,4 +1,4 @@
-"""The report of a million synthetic rows: its size, and the time to write it."""
+"""The report of a million synthetic rows: its size, and the processor time to write it."""
 
 import tempfile
 import time
@@ -31,7 +31,7 @@ def main():
         model, data = plant(units)
         result = ddr.reconcile(data, model)
         with tempfile.TemporaryDirectory() as folder:
-            path, start = Path(folder) / "report.html", time.perf_counter()
+            path, start = Path(folder) / "report.html", time.process_time()
             result.to_html(path)
-            seconds, megabytes = time.perf_counter() - start, path.stat().st_size / 1e6
+            seconds, megabytes = time.process_time() - start, path.stat().st_size / 1e6
         show(f"{data.shape[1]} tags", f"{megabytes:.1f} MB in {seconds:.1f} s")

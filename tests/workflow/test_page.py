@@ -241,6 +241,28 @@ def test_a_sentinel_does_not_flatten_the_plots(tmp_path):
     assert np.ptp(curves.imbalance_plot(summary, file.model, buckets).limits) < 60 * 10
 
 
+def test_the_fit_is_that_of_the_readings_that_were_used(tmp_path):
+    file, data = heater()
+    data = data.copy()
+    data.loc[120:160, "Q"] = data.loc[220:260, "T"] = -9999.0
+    page = Page(written(tmp_path, file, data))
+    assert list(page.table("event-table")["Kind"]) == ["dead", "dead"]
+    assert value(page.table("fit-table")["RMS miss"].iloc[0]) == pytest.approx(0.2, rel=0.15)
+
+
+def test_faults_that_were_found_reach_every_part_of_the_page(tmp_path):
+    file, data = splitter(minutes(200))
+    data.iloc[50:120, 1] = -9999.0
+    page = Page(written(tmp_path, file, data))
+    assert "The global test passes without the faulty readings" in page.text
+    event = page.table("event-table").loc["top"]
+    assert (event["From"], event["Lasts"]) == ("2025-05-14 00:50", "1 h 10 min")
+    assert "65 % measured dead" in page.text and "70 readings off the scale" in page.text
+    assert value(page.table("value-table").loc["top dead", "Measured"]) == pytest.approx(
+        6, abs=0.05
+    )
+
+
 def test_a_sentinel_in_an_input_does_not_flatten_its_plot():
     file, data = heater()
     summary = ddr.reconcile(data, file)._summary

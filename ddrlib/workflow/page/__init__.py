@@ -15,7 +15,7 @@ from ddrlib.workflow.page import curves, plots, tables, words
 from ddrlib.workflow.page.accounts import accounts
 from ddrlib.workflow.page.clock import Clock
 from ddrlib.workflow.page.flowsheet import LINE, flowsheet
-from ddrlib.workflow.page.timeline import timeline, verdict
+from ddrlib.workflow.page.timeline import findings, timeline, verdict
 from ddrlib.workflow.page.variables import Means, Variable, all_tags
 from ddrlib.workflow.summary import Summary
 
@@ -56,6 +56,7 @@ def write_page(path: Path, summary: Summary, period: str | None = None) -> None:
         is_network=isinstance(model, Network),
         clock=clock,
         verdict=verdict(summary),
+        findings=findings(summary),
         timeline=timeline(summary, clock),
         values=tables.values_table(summary, means),
         meters=tables.meters_table(summary),

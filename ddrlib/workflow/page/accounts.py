@@ -14,6 +14,7 @@ from ddrlib.workflow.page.words import number, percent, to_place_of
 from ddrlib.workflow.summary import Summary
 from ddrlib.workflow.totals import totals
 
+BAND = "±\N{NO-BREAK SPACE}(95\N{NO-BREAK SPACE}%)"
 ROWS, PERIODS = 1500, 100  # of all periods together
 
 
@@ -78,7 +79,7 @@ def _amount(row: dict[str, Any]) -> dict[str, str]:
     return {
         "Measured": to_place_of(row["measured"], band),
         "Reconciled": to_place_of(row["reconciled"], band) or "unknown",
-        "± (95 %)": to_place_of(band, band),
+        BAND: to_place_of(band, band),
         "Unit": row["unit"],
         "Adjustment": to_place_of(row["adjustment"], band, signed=True),
         "Covered": percent(row["covered %"] / 100) if row["covered %"] < 100 else "",
@@ -91,7 +92,7 @@ def _closure(row: dict[str, Any]) -> dict[str, str]:
     band = row["uncertainty (95 %)"]
     return {
         "Before": to_place_of(row["measured"], band, signed=True),
-        "Noise, ± (95 %)": to_place_of(band, band),
+        f"Noise, {BAND}": to_place_of(band, band),
         "After": number(row["reconciled"], 3, signed=True) or "unknown",
         "Unit": row["unit"],
         "Note": row["note"],

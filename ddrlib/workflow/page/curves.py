@@ -116,7 +116,7 @@ def _notes(summary: Summary, tag: str, variable: Variable, beyond: Array) -> lis
     if not np.isfinite(variable.readings).any():
         notes.append("unmeasured")
     if spoilers := [event.tag for event in summary.events if tag in event.spoils]:
-        notes.append(f"its band does not hold in the events of {', '.join(sorted(set(spoilers)))}")
+        notes.append(f"its band is spoiled during the events of {', '.join(sorted(set(spoilers)))}")
     if len(beyond):
         extreme = number(beyond[np.argmax(np.abs(beyond))])
         notes.append(f"{counted(len(beyond), 'reading')} off the scale, as far as {extreme}")
@@ -175,7 +175,7 @@ def imbalance_plot(summary: Summary, network: Network, buckets: Buckets) -> Plot
     steps[buckets.gaps - 1] = 0.0  # or one row's noise would count for the whole gap
     for i, (node, _, before, _) in enumerate(summary.imbalances()):
         if node in worst:
-            counts = np.isfinite(before) & ~_absurd_rows(summary, network, i)
+            counts = np.isfinite(before) & ~_outlier_rows(summary, network, i)
             total = factors[i] * np.cumsum(np.where(counts, before, 0.0) * steps)
             totals[node], named[node] = buckets.extremes(total), units[i]
     is_shared = len(set(named.values())) == 1
@@ -198,17 +198,14 @@ def _node_units(summary: Summary, network: Network) -> tuple[Array, list[str]]:
     return found.factors[-count:], found.units[-count:]
 
 
-def _absurd_rows(summary: Summary, network: Network, i: int) -> Mask:
-    """Mark where a node has an outlier or a dead meter. One -9999 would dwarf every slope."""
+def _outlier_rows(summary: Summary, network: Network, i: int) -> Mask:
+    """Mark where a node has an outlier, which could dwarf every slope."""
     tags = [network.streams[j] for j in network.matrix[[i]].indices]
     tags += [network.holdups[j] for j in network.accumulation[[i]].indices]
-    absurd = np.zeros(len(summary.readings), bool)
+    found = np.zeros(len(summary.readings), bool)
     for tag in tags:
         rows = Variable.of(summary, tag).outlier
-        for event in summary.events:
-            if (event.tag, event.kind) == (tag, "dead"):
-                rows[event.rows] = True
-        absurd |= rows
+        found |= rows
         if tag in network.holdups:  # a level counts in the row before its own, too
-            absurd[:-1] |= rows[1:]
-    return absurd
+            found[:-1] |= rows[1:]
+    return found

@@ -16,7 +16,7 @@ from bokeh.embed.util import standalone_docs_json
 from bokeh.plotting import figure
 from bokeh.resources import Resources
 
-from ddrlib.checks import Array
+from ddrlib.checks import Array, Mask
 from ddrlib.plots.series import COLOURS, STYLES
 from ddrlib.workflow.events import Event
 from ddrlib.workflow.page.clock import Clock
@@ -57,13 +57,12 @@ def document(
             columns[f"{name}_{k}"] = _compact(y, plot.limits)
     table = models.ColumnDataSource(columns, name="curves")
 
-    charts = []
+    charts, in_events = [], _rows(events, len(clock.x))
     for k, plot in enumerate(plots):
         chart = _axes(plot, time, clock)
-        if others := list(set(events) - set(plot.events)):
-            _shade(chart, _spans(others, clock), COLOUR["measured"], 0.11)
-        if plot.events:
-            _shade(chart, _spans(plot.events, clock), COLOUR["event"], 0.2)
+        own = _rows(plot.events, len(clock.x))
+        _shade(chart, clock.x, in_events & ~own, COLOUR["measured"], 0.11)
+        _shade(chart, clock.x, own, COLOUR["event"], 0.2)
         _draw_curves(chart, plot, table, k, is_thinned=buckets.is_thinned)
         _draw_marks(chart, plot, buckets.x)
         if not buckets.is_thinned:  # a bucket's extremes are no values of one time
@@ -109,13 +108,20 @@ def _axes(plot: Plot, time: models.Range1d, clock: Clock) -> Any:
     return chart
 
 
-def _spans(events: Sequence[Event], clock: Clock) -> models.ColumnDataSource:
-    longest = sorted(events, key=lambda event: (event.first - event.last, event.first))[:SHADES]
-    spans = np.reshape([clock.span(event.first, event.last) for event in longest], (-1, 2))
-    return models.ColumnDataSource({"start": spans[:, 0].copy(), "end": spans[:, 1].copy()})
+def _rows(events: Sequence[Event], count: int) -> Mask:
+    """Mark the rows of some events. Shades that lay over each other would hide the curves."""
+    rows = np.zeros(count, bool)
+    for event in events:
+        rows[event.rows] = True
+    return rows
 
 
-def _shade(chart: Any, spans: models.ColumnDataSource, colour: str, alpha: float) -> None:
+def _shade(chart: Any, x: Array, rows: Mask, colour: str, alpha: float) -> None:
+    if not rows.any():
+        return
+    first, last = np.flatnonzero(np.diff(rows, prepend=False, append=False)).reshape(-1, 2).T
+    longest = np.argsort(first - last, kind="stable")[:SHADES]
+    spans = models.ColumnDataSource({"start": x[first[longest]], "end": x[last[longest] - 1]})
     # The outline shows an event that is narrower than a pixel.
     glyph = models.VStrip(x0="start", x1="end", fill_color=colour, line_color=colour)
     glyph.update(fill_alpha=alpha, line_alpha=3 * alpha)

@@ -133,7 +133,8 @@ def nodes_table(summary: Summary, network: Network) -> Table:
 
 def best_responses(summary: Summary, model: TransferModel) -> dict[str, Array]:
     """Simulate each output from the inputs alone, from the start that fits its readings best."""
-    simulated, best = responses(model, summary.readings), {}
+    inputs = {tag: Variable.of(summary, tag).used for tag in model.inputs}
+    simulated, best = responses(model, pd.DataFrame(inputs, summary.readings.index)), {}
     for tag in model.outputs:
         used = Variable.of(summary, tag).used
         misses = [size(used - response[tag].to_numpy()) for response in simulated]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from ddrlib.models.network import Network
@@ -9,8 +10,10 @@ from ddrlib.workflow.events import Event
 from ddrlib.workflow.page.clock import Clock
 from ddrlib.workflow.page.words import counted, number
 from ddrlib.workflow.summary import Summary
+from ddrlib.workflow.words import event_lines
 
 EVENTS, LANES = 200, 30  # in the table, and in the timeline
+UNFOLDED = 4  # events that the verdict tells of one by one
 
 
 class Verdict(NamedTuple):
@@ -43,6 +46,12 @@ def verdict(summary: Summary) -> Verdict:
     if count:
         return Verdict("caution", "The global test passes without the faulty readings", events)
     return Verdict("passed", "The global test passes", events)
+
+
+def findings(summary: Summary) -> tuple[list[str], list[str]]:
+    """Return the findings to show, and those to fold away so that the timeline stays in sight."""
+    folded = event_lines(summary.events, summary.times) if len(summary.events) > UNFOLDED else []
+    return [line for line in summary.findings() if line not in folded], folded
 
 
 class Entry(NamedTuple):
@@ -97,6 +106,8 @@ def timeline(summary: Summary, clock: Clock) -> Timeline:
 
 
 def _size(summary: Summary, event: Event) -> str:
+    if event.of_holdup and math.isfinite(event.share):
+        return f"{number(100 * event.share, 2, signed=True)} % of its movement"
     unit = summary.units.get(event.tag, "")
     if event.kind == "leak" and isinstance(summary.model, Network):
         network = summary.model
