@@ -52,6 +52,7 @@ def cut(places: Places, t: Array, values: Array, edges: Indices) -> Blocks:
         if not places.read[j]:
             continue
         filled, variance = _filled(values[:, j], places.meters[tag], alone)
+        variance = variance * min(places.meters[tag].span, len(t))  # a held value counts once
         if places.is_holdup[j]:
             # A level that is rougher than its sigma says would seem to step at every row.
             variance = np.maximum(variance, noise_level(t[:20_000], values[:20_000, j]) ** 2)

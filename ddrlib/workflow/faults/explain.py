@@ -27,7 +27,7 @@ def explain(search: Search, fit: Fit, values: Array) -> list[Event]:
     """Return the events that matter, the surest first."""
     if not fit.faults:
         return []
-    fit, events = search.fit(list(_apart(fit.faults))), []
+    fit, events = search.fit([_trimmed(search, fault) for fault in _apart(fit.faults)]), []
     harmless = _harmless(search.places, search.evidence.blocks.y)
     strength = fit.sizes**2 / fit.covariance.diagonal().clip(1e-300)
     sizes = dict(zip(fit.faults, fit.sizes, strict=True))
@@ -59,6 +59,17 @@ def _apart(faults: tuple[Fault, ...]) -> Iterator[Fault]:
                     yield Fault(place, "constant", first, last)
             elif active:
                 yield Fault(place, active[0].shape, first, last)
+
+
+def _trimmed(search: Search, fault: Fault) -> Fault:
+    """Let a share of a flow start and end where that flow runs, as it shows nowhere else."""
+    if fault.shape != "share" or search.places.is_holdup[fault.place]:
+        return fault
+    flow = np.abs(search.profile(fault))
+    running = np.flatnonzero(flow >= 0.05 * flow.max())
+    first = int(search.edges[running[0]]) if fault.first > 0 else 0
+    last = int(search.edges[running[-1] + 1]) if fault.last < search.edges[-1] else fault.last
+    return fault._replace(first=first, last=last)
 
 
 def _harmless(places: Places, y: Array) -> Array:

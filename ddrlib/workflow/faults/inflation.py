@@ -9,13 +9,22 @@ from __future__ import annotations
 import numpy as np
 
 from ddrlib.checks import Array
+from ddrlib.workflow.faults.evidence import Evidence
 
 STRETCHES = 16  # the fewest that the record is cut into, to measure their scatter
 GROWING = 1.4  # from one length to four times that length
 
 
-def inflation(scores: Array, density: Array) -> Array:
-    """Return, for each place, a cautious factor of at least 1 for its variance."""
+def inflation(evidence: Evidence, scores: Array) -> Array:
+    """Return, for each place, a cautious factor of at least 1 for its variance.
+
+    `scores` are the evidence's, or what some faults leave of them.
+    """
+    places, V = evidence.places, evidence.blocks.V
+    density = evidence.density * ~places.is_leak
+    # Over a short time the flows tell how a level moves, so its score is all its own noise.
+    levels = places.is_holdup & places.open
+    density[:, levels] = 1 / V[:, levels]
     factors = np.ones(scores.shape[1])
     for j in np.flatnonzero(density.any(axis=0)):
         factors[j] = _inflation(scores[:, j], density[:, j])

@@ -25,7 +25,7 @@ def locate(places: Places, t: Array, values: Array, hints: Indices) -> tuple[Sea
     edges = np.unique(np.r_[0 : len(t) : -(-len(t) // count), len(t)])
     blocks = cut(places, t, values, edges)
     stated = Evidence(places, blocks, np.ones(len(places.names)))
-    factors = inflation(stated.scores, stated.density)
+    factors = inflation(stated, stated.scores)
     search = Search(Evidence(places, blocks, factors) if factors.max() > 1 else stated)
     fit = search.run()
 
@@ -33,7 +33,7 @@ def locate(places: Places, t: Array, values: Array, hints: Indices) -> tuple[Sea
     for _ in range(2):
         if not fit.faults or factors.max() == 1:
             break
-        lower = inflation(Search(stated).fit(fit.faults).scores, stated.density)
+        lower = inflation(stated, Search(stated).fit(fit.faults).scores)
         if (lower > factors / 1.5).all():
             break
         factors = lower

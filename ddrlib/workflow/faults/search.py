@@ -19,7 +19,7 @@ from ddrlib.workflow.faults.evidence import Evidence
 ALPHA = 0.05  # the chance of a false alarm from faults that last the whole record
 # The price of an onset or an end is this plus the logarithm of the number of blocks, at which
 # white noise adds about 1 % to the false alarms.
-EDGE = 5.5
+EDGE = 4.5
 SHAPES = {"constant": 0.0, "ramp": 3.0, "share": 5.0}  # and their prices: the simplest wins a tie
 MOST = 24  # faults in one record
 # Many faults are more likely a rough model, so each one after the first few is dearer.
@@ -154,9 +154,14 @@ class Search:
         paid = {0, self.edges[-1]}
         paid.update(edge for other in others if other.place == fault.place for edge in other[2:])
         edges = len({fault.first, fault.last} - paid)
-        # Where they look the same, a flow meter is blamed before a leak, and that before a level.
-        place = 1.0 * self.places.is_leak[fault.place] + 2.0 * self.places.is_holdup[fault.place]
-        price = self._entry_price + edges * self._edge_price + SHAPES[fault.shape] + place
+        price = self._entry_price + edges * self._edge_price + SHAPES[fault.shape]
+        if self.places.is_leak[fault.place]:
+            price += 1.0  # where they look the same, a meter is blamed first
+        elif self.places.is_holdup[fault.place] and fault.shape == "ramp":
+            price += 2.0  # and a drifting level last
+        elif self.places.is_holdup[fault.place]:
+            # These are judged by the noise from row to row, which is seldom as white as assumed.
+            price = 2 * price + (0.1 * len(self.edges) if fault.shape == "share" else 0.0)
         return float(price * DEARER ** max(len(others) + 1 - FEW, 0))
 
     def rivals(self, fit: Fit, first: int, last: int, count: int) -> list[Fault]:
