@@ -24,12 +24,21 @@ def dropouts(places: Places, t: Array, values: Array) -> list[Event]:
     for j in np.flatnonzero(places.is_stream & places.open).tolist():
         tag, (rows, v) = places.tags[j], present(values[:, j])
         for a, b in zero_runs(v, places.meters[tag]):
-            sides = [side for side in (slice(max(a - 3, 0), a), slice(b, b + 3)) if len(v[side])]
-            flow = max((float(np.median(v[side])) for side in sides), key=abs)
+            flow = max(
+                _flow_before(v[max(a - AROUND, 0) : a]),
+                _flow_before(v[b : b + AROUND][::-1]),
+                key=abs,
+            )
             first, last = int(rows[a]), int(rows[b - 1]) + 1
-            if _is_missed(balances, j, flow, first, last):
+            if flow and _is_missed(balances, j, flow, first, last):
                 events.append(stuck_event(tag, "dead", rows, a, b))
     return events
+
+
+def _flow_before(v: Array) -> float:
+    """Return the flow at the end of these readings; zero if it was running down, as a pump does."""
+    flow = float(np.median(v[-3:])) if len(v) else 0.0
+    return flow if flow and abs(flow) > np.abs(v).max() / 3 else 0.0
 
 
 def _is_missed(balances: _MeanBalances, j: int, flow: float, first: int, last: int) -> bool:

@@ -41,7 +41,7 @@ def explain(search: Search, fit: Fit, values: Array) -> list[Event]:
         if (strength[i] > 9 or start) and largest >= harmless[fault.place]:
             options = [best, *_alternatives(search, fault, others)]
             options = [one._replace(size=one.size * (1 + start / best.size)) for one in options]
-            events.append(_event(search, fault, options, values))
+            events.append(_event(search, fault, others, options, values))
     return events
 
 
@@ -137,7 +137,9 @@ def _are_twins(search: Search, place: int, fault: Fault) -> bool:
     return bool(np.linalg.matrix_rank(signatures / np.abs(signatures).max(axis=0)) == 1)
 
 
-def _event(search: Search, fault: Fault, options: list[Explanation], values: Array) -> Event:
+def _event(
+    search: Search, fault: Fault, others: Fit, options: list[Explanation], values: Array
+) -> Event:
     """Choose among explanations that the balances cannot tell apart, by the meters' own steps."""
     places, best, singled_out = search.places, options[0], False
     steps = {
@@ -150,7 +152,8 @@ def _event(search: Search, fault: Fault, options: list[Explanation], values: Arr
     if ranked and steps[ranked[0]] > RULED_OUT:
         runner_up = max([0.0, *(steps[one] for one in ranked[1:])])
         best, singled_out = ranked[0], steps[ranked[0]] > runner_up + OWN_STEP
-    elif ranked and leaks and steps[ranked[0]] < -2 * OWN_STEP:  # no meter has stepped
+    elif ranked and leaks and steps[ranked[0]] < -2 * OWN_STEP and _is_sharp(search, fault, others):
+        # No meter has stepped.
         best, singled_out = (best if best.kind == "leak" or best.of_holdup else leaks[0]), True
     return Event(
         tag=best.tag,
@@ -163,6 +166,21 @@ def _event(search: Search, fault: Fault, options: list[Explanation], values: Arr
         of_holdup=best.of_holdup,
         singled_out=bool(singled_out),
     )
+
+
+def _is_sharp(search: Search, fault: Fault, others: Fit) -> bool:
+    """Return whether the balances time a fault so well that a step could not hide beside it."""
+    moved = [
+        fault._replace(**{edge: row + shift})
+        for edge, row in (("first", fault.first), ("last", fault.last))
+        for shift in (-BESIDE // 2, BESIDE // 2)
+        if 0 < row < search.edges[-1]
+    ]
+    moved = [one for one in moved if 0 <= one.first < one.last <= search.edges[-1]]
+    if any(np.diff(np.searchsorted(search.edges, one[2:])) < 1 for one in moved):
+        return False
+    ratios = search.test(others, [fault, *moved])[0]
+    return bool((ratios[1:] < ratios[0] - 2 * RULED_OUT).all())
 
 
 def _own_step(y: Array, sigma: float, fault: Fault, size: float) -> float:

@@ -59,6 +59,11 @@ class Search:
         self._edge_price = np.log(len(self.edges)) + EDGE
         self._responses: dict[Fault, Array] = {}
         self._information: dict[Fault, float] = {}
+        # What a fault can be a share of: a flow, a hold-up's change, or a node's throughput.
+        self._flows, streams = evidence.estimate.copy(), evidence.estimate[:, self.places.is_stream]
+        self._flows[:, self.places.is_leak] = (
+            np.abs(streams) @ abs(self.places.network.matrix).T / 2
+        )
         # Real levels foam and slosh, so a step in one must be large to count.
         moves = np.ptp(evidence.blocks.y, axis=0)
         self._least = np.maximum(3 * self.places.sigma, 0.03 * moves) * self.places.is_holdup
@@ -128,7 +133,8 @@ class Search:
             since = t[a:b] - blocks.start[a]
             profile[a:b] = since / (since[-1] or 1.0)
         else:
-            profile[a:b] = self._flow(fault.place, a, b)
+            x = self._flows[a:b, fault.place]
+            profile[a:b] = x - x[0] if self.places.is_holdup[fault.place] else x
         return profile
 
     def test(self, fit: Fit, candidates: Sequence[Fault]) -> tuple[Array, Array]:
@@ -178,14 +184,6 @@ class Search:
             for place in [*likely[ratios[likely] > 0], *holdups]
             for shape in SHAPES
         ]
-
-    def _flow(self, place: int, a: int, b: int) -> Array:
-        """Return what a fault is a share of: a flow, a node's inflow, or a hold-up's change."""
-        x, places = self.evidence.estimate[a:b], self.places
-        if places.is_leak[place]:
-            node = abs(places.network.matrix[[place - len(places.tags)]])
-            return np.abs(x[:, node.indices]) @ node.data / 2
-        return x[:, place] - x[0, place] * places.is_holdup[place]
 
     def _proposals(self, fit: Fit) -> list[Fault]:
         """Return faults to start from: where the scores add up most, and where a level steps."""
@@ -240,11 +238,14 @@ class Search:
 
     def _profits(self, fit: Fit, candidates: Sequence[Fault]) -> Array:
         prices = np.array([self.price(fault, fit.faults) for fault in candidates])
+        ratios, sizes = self.test(fit, candidates)
         for i, fault in enumerate(candidates):
+            if self.places.is_leak[fault.place] and fault.shape == "share" and sizes[i] < 0:
+                prices[i] = np.inf  # a pipe may lose a share of its flow, but it gains none
             # Only a level's changes show, so it is taken to have been right at first.
             if self.places.is_holdup[fault.place] and fault[1:3] == ("constant", 0):
                 prices[i] = np.inf
-        return self.test(fit, candidates)[0] - prices
+        return ratios - prices
 
     def _move_edges(self, fit: Fit, fault: Fault) -> tuple[float, Fault]:
         """Move the onset and the end in turn, until neither has a better row."""
