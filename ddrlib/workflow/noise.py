@@ -10,6 +10,7 @@ import pandas as pd
 from ddrlib.checks import Array, Indices
 from ddrlib.files.model_entries import Sigma
 from ddrlib.files.model_file import ModelFile
+from ddrlib.workflow.doubts import NOTABLE
 from ddrlib.workflow.floors import with_floors
 from ddrlib.workflow.interpolated import stored_noise, stored_rows
 from ddrlib.workflow.meters import Meter, live, noise_level
@@ -40,7 +41,7 @@ def settle_meters(
     floorless = {
         tag: meter
         for tag, meter in meters.items()
-        if str(file.sigma[tag]).endswith("%") and not meter.deadband
+        if str(file.sigma[tag]).endswith("%") and meter.stored is None
     }
     return meters | with_floors(floorless, readings)
 
@@ -69,6 +70,10 @@ def _interpolated(
     tag: str, sigma: Sigma, t: Array, y: Array, rest: Array, stored: Indices
 ) -> Meter:
     """Return a meter of which only the `stored` rows are readings."""
-    if sigma == "auto" and (noise := stored_noise(t[stored], rest[stored])):
+    noise = stored_noise(t[stored], rest[stored])
+    if sigma == "auto" and noise:
         return Meter(noise, 0.0, noise, True, stored=stored)
-    return Meter.of(tag, sigma, t, y, rest)._replace(stored=stored)
+    meter = Meter.of(tag, sigma, t, y, rest)
+    # Points that are far apart scatter by more than the sigma, and the lines miss about as much.
+    fixed = max(meter.fixed, noise / NOTABLE)
+    return meter._replace(fixed=fixed, typical=max(meter.typical, fixed), stored=stored)

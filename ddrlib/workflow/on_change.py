@@ -35,8 +35,8 @@ class Changes(NamedTuple):
 
 def changes_of(t: Array, y: Array) -> Changes | None:
     """Weigh a tag's changes. Return None if it has a new reading in nearly every row."""
-    head = slice(10 * ENOUGH)
-    if np.count_nonzero(np.abs(np.diff(y[head])) > 0) >= ENOUGH:
+    head = slice(20 * ENOUGH)
+    if np.count_nonzero(np.diff(y[head][np.isfinite(y[head])])) >= ENOUGH:
         t, y = t[head], y[head]  # that keeps a long and ordinary record quick
     read = np.isfinite(y)
     t, v = t[read], y[read]

@@ -209,3 +209,19 @@ def test_points_stored_between_the_rows_are_found(raw, rng):
     columns = {tag: np.interp(ROW, times, rng.normal(size=len(times))) for tag in TAGS}
     result = ddr.reconcile(pd.DataFrame(columns, raw.index).round(3), model("auto"))
     assert result.meters["sigma"].mean() == pytest.approx(1, rel=0.15)
+
+
+def test_hard_compression_raises_a_sigma_that_the_lines_cannot_keep(rng):
+    true = flows(rng, moves="walk")
+    data = interpolated(noisy(true, rng, 0.1), lambda y: swinging_door(y, 1.0))
+    result = ddr.reconcile(data, model(0.1))
+    assert is_quiet(result)
+    assert coverage(result, true) > 0.9
+
+
+def test_a_compressed_shutdown_is_no_misfit_under_percent_sigmas(true, rng):
+    true.iloc[200:400] = 0.0
+    raw = noisy(true, rng, np.maximum(0.02 * true, 0.15))
+    result = ddr.reconcile(interpolated(raw, lambda y: swinging_door(y, 1.5)), model("2%"))
+    assert is_quiet(result)
+    assert coverage(result, true) > 0.93
