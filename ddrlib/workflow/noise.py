@@ -13,7 +13,7 @@ from ddrlib.files.model_file import ModelFile
 from ddrlib.workflow.doubts import NOTABLE
 from ddrlib.workflow.floors import with_floors
 from ddrlib.workflow.interpolated import stored_noise, stored_rows
-from ddrlib.workflow.meters import Meter, live, noise_level
+from ddrlib.workflow.meters import Meter, live
 from ddrlib.workflow.prepare import Readings
 
 
@@ -51,19 +51,26 @@ def _on_change(
 ) -> Meter:
     """Return a meter whose values are held while the readings stay within a deadband of them."""
     if sigma == "auto":
-        rows = logged[live(y[logged])]
-        # It is the noise that carries a reading past the deadband, by about 0.4 sigmas.
-        excess = np.abs(np.diff(y[rows])) - deadband
-        noise = deadband / 3
-        if np.count_nonzero(excess >= 0) >= 5:
-            noise = min(2.5 * np.median(excess[excess >= 0]), noise_level(t[rows], y[rows]))
-        meter = Meter(float(noise), 0.0, float(noise), True)
+        noise = _noise_from_overshoot(y[logged[live(y[logged])]], deadband)
+        meter = Meter(noise, 0.0, noise, True)
     else:
         meter = Meter.of(tag, sigma, t, y)
     # A held value is anywhere in the deadband, but noise has it renewed before it reaches the edge.
     lag = max(deadband - meter.typical, 0.0) / 3**0.5
     total = float(np.hypot(meter.typical, lag))
     return meter._replace(fixed=total, typical=total, deadband=deadband, stored=logged)
+
+
+def _noise_from_overshoot(logged: Array, deadband: float) -> float:
+    """Estimate a meter's noise, which is what carries its readings past the deadband."""
+    excess = np.abs(np.diff(logged)) - deadband
+    if np.count_nonzero(excess > 0) < 5:
+        return deadband / 3
+    noise = overshoot = float(np.median(excess[excess > 0]))
+    for _ in range(5):
+        # Fitted to simulations: 0.95 sigmas without a deadband, and 0.35 with a wide one.
+        noise = overshoot / (0.35 + 0.6 * float(np.exp(-0.7 * deadband / noise)))
+    return noise
 
 
 def _interpolated(

@@ -168,3 +168,10 @@ def test_tags_find_their_columns_and_units(load, tmp_path, text):
     readings = prepare(ddr.read_table(tmp_path / "data.csv"), load(DESCRIBED), None)
     assert readings.table["F1"].tolist() == [5, 5]
     assert readings.units == {"F1": "t/h", "F2": "kg/s", "PT4.Level": "m"}
+
+
+def test_a_table_that_was_read_can_be_edited(tmp_path):
+    (tmp_path / "data.csv").write_text("time,F1\n0,5.5\n1,6.5\n")
+    table = ddr.read_table(tmp_path / "data.csv")
+    table.iloc[0] = 0.0
+    assert table["F1"].tolist() == [0, 6.5]
