@@ -19,7 +19,7 @@ from ddrlib.estimators.method import Method
 from ddrlib.models.network import Network
 from ddrlib.numerics.projection import Projection
 from ddrlib.workflow.drift import Drift
-from ddrlib.workflow.meters import Meter, size
+from ddrlib.workflow.meters import IDLE, Meter, size
 from ddrlib.workflow.rows import nodes_without_tanks
 from ddrlib.workflow.timed_filter import Intervals, excerpt, timed_filter
 
@@ -34,8 +34,9 @@ def tank_filter(network: Network, meters: Mapping[str, Meter], data: pd.DataFram
             f"the filter takes up to {MAX_VARIABLES} streams and hold-ups, and the model has "
             f"{data.shape[1]}; split it, or use --method integral"
         )
-    model = _TankModel(network, meters, data)
-    record = excerpt(data, int(np.clip(TUNING_WORK / len(model.x0) ** 2, 400, 10_000)))
+    running = _without_shutdowns(data, {y: meters[y] for y in network.streams if y in meters})
+    model = _TankModel(network, meters, data, running)
+    record = excerpt(running, int(np.clip(TUNING_WORK / len(model.x0) ** 2, 400, 10_000)))
     intervals, tanks = Intervals.of(record.t), len(network.holdups)
     settings = np.r_[0.0, np.full(2 * tanks, -2.0)]
 
@@ -54,8 +55,30 @@ def tank_filter(network: Network, meters: Mapping[str, Meter], data: pd.DataFram
     return model.filter(settings, Intervals.of(data.index.to_numpy()))
 
 
+def _without_shutdowns(data: pd.DataFrame, flows: Mapping[str, Meter]) -> pd.DataFrame:
+    """Return the rows to tune on. Flows that stand still would make the filter slow to follow."""
+    idle, seen = np.ones(len(data), bool), np.zeros(len(data), bool)
+    for tag, meter in flows.items():
+        y = np.abs(data[tag].to_numpy())
+        idle &= ~(y > max(IDLE * size(y), 4 * meter.fixed))
+        seen |= np.isfinite(y)
+        if not idle.any():
+            return data
+    idle &= seen
+    if idle.mean() < 0.02 or np.count_nonzero(~idle) < 30:
+        return data
+    running = data[~idle]
+    return running if running.count().gt(0).equals(data.count().gt(0)) else data
+
+
 class _TankModel:
-    def __init__(self, network: Network, meters: Mapping[str, Meter], data: pd.DataFrame) -> None:
+    def __init__(
+        self,
+        network: Network,
+        meters: Mapping[str, Meter],
+        data: pd.DataFrame,
+        running: pd.DataFrame,
+    ) -> None:
         self._names, self._meters = list(data.columns), meters
         nf, nv = len(network.streams), len(network.holdups)
         tanks = sparse.csc_array(network.accumulation)
@@ -70,7 +93,10 @@ class _TankModel:
         self._closed = np.isfinite(known.variance(sparse.csr_array(self._G)))
 
         self._steps = np.array(
-            [Drift(data[y], meters[y]).step_size() if y in meters else 0.0 for y in network.streams]
+            [
+                Drift(running[y], meters[y]).step_size() if y in meters else 0.0
+                for y in network.streams
+            ]
         )
         sizes = np.array([size(data[name].to_numpy()) for name in self._names])
         first = np.array([_first_reading(data[name].to_numpy()) for name in self._names])

@@ -165,3 +165,10 @@ def test_an_output_of_transfer_functions_is_bounded():
     result = ddr.reconcile(raw, ddr.ModelFile(lag, {"y": 1}, bounds={"y": (0, 9)}))
     assert result.estimate["y"].min() == 0
     assert (result.flags["y"] == "bound").any()
+
+
+def test_a_shutdown_does_not_slow_the_filter_while_the_plant_runs():
+    true, raw = shutdown(slice(200, None))
+    after, alone = (ddr.reconcile(x, model("2%"), method="kalman") for x in (raw, raw.iloc[:200]))
+    np.testing.assert_allclose(after.sd.iloc[:200], alone.sd, rtol=0.05)
+    assert coverage(after, true) > 0.92
