@@ -217,6 +217,9 @@ def _event_notes(event: Event, network: Network) -> Iterator[tuple[int, str]]:
         yield tags.index(event.tag), f"{event.kind} readings left out"
         for tag in set(event.meters) - {event.tag}:
             yield tags.index(tag), f"may have the fault for which {event.tag} was left out"
+        for node in _leaks(event, network):
+            yield tags.index(event.tag), f"unless {network.nodes[node]} leaks, and it read true"
+            yield len(tags) + node, f"may leak, if {event.tag} read true"
         return
     fault = f"{event.tag} {'is' if event.kind == 'frozen' else 'has a'} {event.kind}"
     if event.alternatives:

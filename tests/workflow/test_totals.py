@@ -249,3 +249,4 @@ def test_a_bias_shows_in_the_measured_total_and_is_marked_if_kept(left_out):
     assert spoiled.tag.tolist() == ([] if left_out else ["F1", "F3", "F4", "F5"])
     assert set(spoiled.index) <= set(shift.index)
     assert "more imbalance than noise explains" in shift.note.iloc[-1]
+    assert ("unless splitter leaks" in row.note) == left_out

@@ -22,7 +22,6 @@ class Case(NamedTuple):
     white: float = 0.0  # the share of its variance that does not
     percent: bool = False
     auto: bool = False
-    unmeasured: tuple[str, ...] = ()
     missing: float = 0.0  # the share of single readings
     dropouts: bool = False  # of one meter at a time, for 10 to 90 minutes
     blackouts: bool = False  # without any rows, for 10 to 60 minutes
@@ -43,7 +42,6 @@ class Case(NamedTuple):
             "splitter": {"in": ["F3"], "out": ["F4", "F5"]},
         }
         sigma = {y: "auto" if self.auto else s for y, s in sigma.items()}
-        sigma = {y: s for y, s in sigma.items() if y not in self.unmeasured}
         return ddr.ModelFile(ddr.Network(nodes), sigma, "h")
 
     def simulate(self, seed):
