@@ -231,10 +231,11 @@ def _times(A: sparse.csr_array, stack: Array) -> Array:
 
 
 def _faulty(balance: Array, faults: list[tuple[slice, list[int]]], count: int) -> Mask:
+    """Mark a balance's rows that events touch, unless too few would be left to judge noise by."""
     marked = np.zeros(count, bool)
     for rows, upset in faults:
         marked[rows] |= balance[upset].any()
-    return marked
+    return marked & (marked.mean() < 0.75)
 
 
 def _is_lively(flow: Bridged) -> Mask:

@@ -111,7 +111,7 @@ def test_the_filter_and_the_smoother_give_the_same_totals():
     [
         Case(phi=0.8),
         Case(phi=0.8, auto=True),
-        Case(5.0, phi=0.8),
+        Case(20.0, phi=0.8),
         Case(100.0, clocks=True),
         Case(5.0, percent=True, missing=0.1, dropouts=True, blackouts=True),
     ],
