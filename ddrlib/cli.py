@@ -121,7 +121,7 @@ def _add_reconcile(commands: Any) -> None:
         "as 12h; one starts at midnight, unless a time follows as in shift@06:00",
     )
     add("--smooth", action="store_true", help="use later samples too")
-    add("--drop-suspects", action="store_true", help="leave out meters that seem biased")
+    add("--drop-suspects", action="store_true", help="leave out a meter while it seems biased")
     add("--method", metavar="NAME", help=f"one of {', '.join(METHODS)}")
     add("--window", type=int, metavar="N", help="samples, for a method that has a window")
     add("--data-time-unit", metavar="UNIT", help="of a numeric time column: ms, s, min, h or d")

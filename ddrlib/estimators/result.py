@@ -34,6 +34,7 @@ class Result:
         "unobservable" (the data do not determine it), "failed" (the solve did not converge),
         "extrapolated" (a network is outside the range that it was trained on) or "bound" (it sits
         on a bound, or a bound or an inequality has moved it, so that its `sd` does not hold).
+        `reconcile` adds "dead", "frozen", "drift" and "held".
     parameters, parameter_sd, parameter_flags : DataFrame
         A column for each estimated parameter.
     misfit : DataFrame

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ddrlib.checks import Array
+from ddrlib.checks import Array, Indices
 from ddrlib.estimators.result import Result, record_of
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
@@ -27,12 +27,13 @@ def with_effects(
 ) -> list[Event]:
     """Complete the events from the estimates, which were made from these `meters`."""
     record, tags, completed = record_of(result), list(result.latest), []
-    row_for_row = len(record.t) == len(table)
     for event in events:
-        rows = event.rows if row_for_row else slice(None)
-        if np.isnan(event.size) and row_for_row and event.tag in tags:
-            j = tags.index(event.tag)
-            event = event._replace(size=_mean(record.readings[rows, j] - record.estimate[rows, j]))
+        rows: slice | Indices = event.rows
+        if len(record.t) != len(table):  # an average stands for each of its window's rows
+            rows = np.searchsorted(record.t, table.index[event.rows]).clip(0, len(record.t) - 1)
+        if np.isnan(event.size) and event.tag in tags:
+            estimate = record.estimate[rows, tags.index(event.tag)]
+            event = event._replace(size=_mean(table[event.tag].to_numpy()[event.rows] - estimate))
         if not event.left_out and isinstance(model, Network):
             sd = {tag: _mean(record.sd[rows, j]) for j, tag in enumerate(tags)}
             event = event._replace(spoils=_spoilt(event, Places(model, meters), sd))
