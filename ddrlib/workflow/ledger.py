@@ -223,7 +223,7 @@ class Ledger:
         return stocks
 
 
-def _times(A: sparse.csr_array, stack: Array) -> Array:
+def _times(A: sparse.csr_array, stack: np.ndarray) -> Array:
     """Multiply each matrix of a stack by a sparse one, from the left."""
     count, rows, columns = stack.shape
     product = A @ stack.transpose(1, 0, 2).reshape(rows, count * columns)
