@@ -13,8 +13,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ddrlib.checks import check_known
-from ddrlib.files.clock import SECONDS, time_unit
 from ddrlib.files.model_file import ModelFile, load_model
 from ddrlib.files.results import check_table_path
 from ddrlib.files.table import read_table
@@ -90,11 +88,7 @@ def reconcile_file(
         model, lines = _identify(data, source)
         data.attrs["notes"] += lines
     settings = dict(options)
-    unit = settings.pop("data_time_unit")
-    readings = prepare(data, model, unit)
-    if unit := unit or data.attrs["time_unit"]:
-        check_known([time_unit(unit) or unit], SECONDS, "unit of time")
-        readings.table.index.name = unit  # totals need it, even where the balances do not
+    readings = prepare(data, model, settings.pop("data_time_unit"))
     del data  # `reconcile` would hold a second copy of a long record to the end
     pa.default_memory_pool().release_unused()
     result = reconcile_readings(readings, model, **settings)

@@ -56,6 +56,9 @@ def prepare(data: pd.DataFrame, file: ModelFile, data_time_unit: str | None) -> 
     unit = file.time_unit if dynamic else None
     t, values = in_model_terms(data, file.tags, read, unit, data_time_unit, file.columns)
     table = pd.DataFrame(values, t, list(file.tags), copy=False)
+    if own := data_time_unit or data.attrs.get("time_unit"):
+        check_known([time_unit(own) or own], SECONDS, "unit of time")
+        table.index.name = own  # totals need it, even where the balances do not
 
     names = list(data.columns)
     columns = {tag: find_column(file.columns.get(tag, tag), names) for tag in file.tags}

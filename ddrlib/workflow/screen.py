@@ -116,7 +116,8 @@ def _without_the_dead(readings: Readings, file: ModelFile, events: list[Event]) 
 
 
 def _usable(meters: Mapping[str, Meter], table: pd.DataFrame) -> dict[str, Meter]:
-    return {tag: meter for tag, meter in meters.items() if not table[tag].isna().all()}
+    is_read = dict(zip(table.columns, ~np.isnan(table.to_numpy()).all(axis=0), strict=True))
+    return {tag: meter for tag, meter in meters.items() if is_read[tag]}
 
 
 def _stuck_alone(

@@ -15,6 +15,8 @@ from ddrlib.numerics.record import Flag
 from ddrlib.workflow.amounts import amounts, clock_unit
 from ddrlib.workflow.bridges import Bridged, Clock, bridge
 from ddrlib.workflow.events import Event
+from ddrlib.workflow.faults.effects import SPOILT, shifts
+from ddrlib.workflow.faults.places import Places
 from ddrlib.workflow.ledger import Ledger
 from ddrlib.workflow.meters import spikes
 from ddrlib.workflow.periods import cut_periods, parse_period
@@ -143,12 +145,20 @@ def _lines(summary: Summary, network: Network, clock: Clock, edges: Array) -> li
         line.notes.append((np.isnan(before), "not all of it is measured"))
         lines.append(line)
 
+    places = Places(network, {tags[j]: summary.noise[tags[j]] for j in trusted}) if kept else None
     for event in summary.events:
         rows = _rows_of(event, clock)
         overlap = np.diff(edges.clip(clock.t[rows.start], clock.t[rows.stop]))
         during = overlap > 1e-3 * clock.dt[rows].min(initial=np.inf)
         for j, words in _event_notes(event, network):
             lines[j].notes.append((during, words))
+        if places and event in kept and during.any():
+            # Over a period a tank's balance holds, and passes a fault on to the streams beyond it.
+            span = overlap.sum()
+            moved = shifts(event, places, places.sd_of_means(rows.stop - rows.start, span), span)
+            for j, line in enumerate(lines[: len(tags)]):
+                is_spoiled = moved[j] * overlap * areas[j] > SPOILT * np.sqrt(line.variance)
+                line.notes.append((is_spoiled, f"spoiled: {_fault_words(event)}"))
     return lines
 
 
@@ -221,14 +231,17 @@ def _event_notes(event: Event, network: Network) -> Iterator[tuple[int, str]]:
             yield tags.index(event.tag), f"unless {network.nodes[node]} leaks, and it read true"
             yield len(tags) + node, f"may leak, if {event.tag} read true"
         return
-    fault = f"{event.tag} {'is' if event.kind == 'frozen' else 'has a'} {event.kind}"
-    if event.alternatives:
-        fault += ", or a fault that looks the same"
+    fault = _fault_words(event)
     spoiled = {j for j, tag in enumerate(tags) if tag in event.spoils}
     for j in spoiled.union(_upset(event, network)):
         yield j, f"spoiled: {fault}"
     for node in _leaks(event, network):
         yield len(tags) + node, fault
+
+
+def _fault_words(event: Event) -> str:
+    fault = f"{event.tag} {'is' if event.kind == 'frozen' else 'has a'} {event.kind}"
+    return f"{fault}, or a fault that looks the same" if event.alternatives else fault
 
 
 def _gap_notes(line: Line, meter: Bridged | None, edges: Array) -> Iterator[tuple[Mask, str]]:

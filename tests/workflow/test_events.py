@@ -399,3 +399,23 @@ def test_sigmas_that_are_too_small_are_a_misfit_and_no_event():
     file, _, raw = record(faulty.bypass)
     result = ddr.reconcile(raw, ddr.ModelFile(file.model, dict.fromkeys(raw, 0.2)))
     assert result.events.empty and result.misfit["contradicted"].all()
+
+
+def test_a_large_network_is_searched_like_a_small_one():
+    nodes = {f"n{i}": {"in": [f"F{i}"], "out": [f"F{i + 1}", f"D{i}"]} for i in range(100)}
+    true = {f"F{i}": 1005.0 - 10 * i for i in range(101)} | {f"D{i}": 10.0 for i in range(100)}
+    file = ddr.ModelFile(ddr.Network(nodes), dict.fromkeys(true, 1.0))
+    raw = ddr.add_noise(pd.DataFrame(true, range(100)), file.sigma, seed=0)
+    raw.loc[47:, "F7"] += 10
+    assert_spans(ddr.reconcile(raw, file), [("F7", "bias", 47, 99)])
+
+
+def test_a_kept_bias_spoils_the_totals_beyond_a_tank_and_says_so():
+    file, true, raw = record(faulty.tanks)
+    raw.loc[300:, "F1"] += 6
+    table = ddr.reconcile(raw, file).totals("300").query("kind == 'stream'")
+    exact = [true[row.tag][int(row.start) : int(row.end)].sum() for row in table.itertuples()]
+    is_off = (table["reconciled"] - exact).abs() > 2 * table["uncertainty (95 %)"]
+    is_marked = table["note"].str.contains("spoiled")
+    assert "F4" in set(table["tag"][is_off]) and is_marked[is_off].all()
+    assert not is_marked[table["start"] == 0].any()

@@ -237,7 +237,6 @@ def test_auto_finds_the_noise_behind_a_deadband(raw, deadband):
     assert auto == pytest.approx(given, rel=0.1)
 
 
-@pytest.mark.xfail(strict=True, reason="the test for frozen meters takes each row for a reading")
 def test_a_level_line_between_two_stored_points_is_no_frozen_meter(raw):
     data = interpolated(raw, lambda y: swinging_door(y, 2.0), decimals=2)
     assert is_quiet(ddr.reconcile(data, model()))

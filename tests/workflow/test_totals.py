@@ -246,7 +246,7 @@ def test_a_bias_shows_in_the_measured_total_and_is_marked_if_kept(left_out):
     assert (abs(row.error) < 2 * row[BAND]) == left_out
     assert row[BAND] < 1  # the event is not taken for noise that persists
     spoiled = table[table.note.str.contains("spoiled: F4 has a bias")]
-    assert spoiled.tag.tolist() == ([] if left_out else ["F1", "F3", "F4", "F5"])
+    assert spoiled.tag.tolist() == ([] if left_out else ["F1", "F2", "F3", "F4", "F5"])
     assert set(spoiled.index) <= set(shift.index)
     assert "more imbalance than noise explains" in shift.note.iloc[-1]
     assert ("unless splitter leaks" in row.note) == left_out

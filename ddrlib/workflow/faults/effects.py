@@ -50,17 +50,25 @@ def _spoilt(event: Event, places: Places, sd: Mapping[str, float]) -> tuple[str,
     # The filter lets a tank's balance miss, so that counts only where nothing else tells a flow.
     noise, areas = places.sigma.copy(), abs(places.network.accumulation).sum(axis=0)
     noise[places.is_holdup] = 1e3 * places.sigma[places.is_stream].max() / areas
-    projection, spoilt = places.projection(places.read, noise), set(event.meters)
+    moved = shifts(event, places, noise, span=np.inf) * places.is_stream
+    return tuple(
+        tag
+        for j, tag in enumerate(places.tags)
+        if tag in event.meters or moved[j] > SPOILT * sd.get(tag, np.nan)
+    )
+
+
+def shifts(event: Event, places: Places, noise: Array, span: float) -> Array:
+    """Return the most by which any of an event's explanations moves each reconciled flow or rate.
+
+    `noise` weighs the places, and a level's fault counts as a rate over the time `span`.
+    """
+    projection, most = places.projection(places.read, noise), np.zeros(len(noise))
     for why in event.explanations[: 1 if event.singled_out else None]:
-        if why.of_holdup:
-            continue
         offsets = np.zeros(len(noise))
         if why.kind == "leak":
             offsets[len(places.tags) + places.network.nodes.index(why.tag)] = why.size
         else:
-            offsets[places.tags.index(why.tag)] = why.size
-        shifts = np.abs(projection.solve(offsets))
-        for j, tag in enumerate(places.network.streams):
-            if shifts[j] > SPOILT * sd.get(tag, np.nan):
-                spoilt.add(tag)
-    return tuple(tag for tag in places.tags if tag in spoilt)
+            offsets[places.tags.index(why.tag)] = why.size / span if why.of_holdup else why.size
+        most = np.maximum(most, np.abs(projection.solve(offsets)))
+    return most

@@ -18,6 +18,7 @@ from ddrlib.workflow.faults.blocks import Blocks
 from ddrlib.workflow.faults.places import Places
 
 CELLS = 2_000_000  # in one batch of signatures
+MANY = 200  # places, beyond which it pays to follow each signature through the sparse factors
 
 
 class Evidence:
@@ -73,6 +74,8 @@ class Evidence:
     def _density(self) -> Array:
         density, C = np.zeros(self.blocks.y.shape), self.places.C
         lasting = np.flatnonzero(self.places.open & ~self.places.is_holdup)
+        if len(lasting) > MANY and not self.places.is_holdup.any():
+            return self._inverse.quadratic_forms(self._C).reshape(density.shape) * self.places.open
         batches = self._C.shape[0] * len(lasting) // CELLS + 1
         for batch in np.array_split(lasting, batches):
             f = C[:, batch].toarray()

@@ -19,6 +19,7 @@ ALLOWED_SIGMAS = 0.25
 ALLOWED_SHARE = 0.005
 BEYOND_ALLOWED = 2.6  # times what those offsets together could seem to be
 RULED_OUT = 6.0  # in the likelihood ratio: twenty times less likely than the best
+RIVALS = 40  # places that are tried as alternatives
 OWN_STEP = 20.0  # the same, by which one meter's own step must stand out from the others'
 BESIDE = 8  # readings on either side of such a step
 
@@ -29,7 +30,8 @@ def explain(search: Search, fit: Fit, values: Array) -> list[Event]:
         return []
     fit, events = search.fit([_trimmed(search, fault) for fault in _apart(fit.faults)]), []
     harmless = _harmless(search.places, search.evidence.blocks.y)
-    strength = fit.sizes**2 / fit.covariance.diagonal().clip(1e-300)
+    variances = fit.covariance.diagonal()
+    strength = fit.sizes**2 / np.where(variances > 0, variances, np.inf)
     sizes = dict(zip(fit.faults, fit.sizes, strict=True))
     for i in np.argsort(-strength, kind="stable"):
         fault, others = fit.faults[i], search.fit(fit.faults[:i] + fit.faults[i + 1 :])
@@ -77,7 +79,7 @@ def _harmless(places: Places, y: Array) -> Array:
     allowed = ALLOWED_SIGMAS * places.sigma
     for j in np.flatnonzero(places.is_stream & places.read):
         meter = places.meters[places.tags[j]]
-        share = ALLOWED_SHARE * abs(y[:, j].mean()) * meter.estimated
+        share = min(ALLOWED_SHARE * abs(y[:, j].mean()), 1e4 * meter.typical) * meter.estimated
         allowed[j] = max(allowed[j], share, meter.deadband / 2)
     allowed[places.is_holdup] = 0.0  # a level's offset changes no balance
     projection = places.projection(places.read, allowed)
@@ -105,11 +107,11 @@ def _explanation(search: Search, fault: Fault, size: float) -> Explanation:
 def _alternatives(search: Search, fault: Fault, others: Fit) -> list[Explanation]:
     """Return the faults elsewhere that would explain the imbalances about as well."""
     ratio = search.test(others, [fault])[0][0]
-    rivals = search.rivals(others, fault.first, fault.last, count=40)
+    rivals = search.rivals(others, fault.first, fault.last, count=RIVALS)
     if search.places.is_holdup[fault.place] and fault.shape == "constant":
         # A level's step may also be a flow that nobody measured, over a moment.
         before = int(search.edges[np.searchsorted(search.edges, fault.first) - 1])
-        moment = search.rivals(others, before, fault.first, count=40)
+        moment = search.rivals(others, before, fault.first, count=RIVALS)
         rivals += [rival for rival in moment if search.places.is_leak[rival.place]]
     found: dict[int, tuple[float, Explanation]] = {}
     for place, group in itertools.groupby(rivals, lambda rival: rival.place):
@@ -170,12 +172,10 @@ def _event(
 
 def _is_sharp(search: Search, fault: Fault, others: Fit) -> bool:
     """Return whether the balances time a fault so well that a step could not hide beside it."""
-    moved = [
-        fault._replace(**{edge: row + shift})
-        for edge, row in (("first", fault.first), ("last", fault.last))
-        for shift in (-BESIDE // 2, BESIDE // 2)
-        if 0 < row < search.edges[-1]
-    ]
+    steps = (-BESIDE // 2, BESIDE // 2)
+    moved = [fault._replace(first=fault.first + step) for step in steps if fault.first > 0]
+    if fault.last < search.edges[-1]:
+        moved += [fault._replace(last=fault.last + step) for step in steps]
     moved = [one for one in moved if 0 <= one.first < one.last <= search.edges[-1]]
     if any(np.diff(np.searchsorted(search.edges, one[2:])) < 1 for one in moved):
         return False
@@ -196,5 +196,5 @@ def _own_step(y: Array, sigma: float, fault: Fault, size: float) -> float:
             # The flow moves too, by about as much as it does beside the edge.
             spread = max(sigma**2, (before.var() + after.var()) / 2)
             variance = spread * (1 / len(before) + 1 / len(after)) + 2 * (spread - sigma**2)
-            ratio += (seen**2 - (seen - step) ** 2) / variance
+            ratio += (seen**2 - (seen - step) ** 2) / variance if variance else 0.0
     return ratio

@@ -176,7 +176,7 @@ class Search:
         density = self.evidence.density[a:b].sum(axis=0)
         for i, response in enumerate(fit.responses):  # roughly, what other faults leave of it
             density = density - response[a:b].sum(axis=0) ** 2 * fit.covariance[i, i] / 2
-        ratios = _ratios(fit.scores[a:b].sum(axis=0), np.abs(density))
+        ratios = _ratios(fit.scores[a:b].sum(axis=0), np.abs(density)) * self.places.open
         likely = np.argsort(-ratios, kind="stable")[:count]
         holdups = np.flatnonzero(self.places.is_holdup & self.places.open)
         return [

@@ -71,7 +71,8 @@ def frozen(tag: str, y: Array, meter: Meter) -> list[Event]:
     rows, v = present(y)
     same = v[1:] == v[:-1]
     first, last = runs(same)  # v[first] to v[last] are equal
-    long = (last - first >= 4) & (v[first] != 0)
+    # An interpolated export is level wherever two stored points are equal.
+    long = (last - first >= 4 * meter.span) & (v[first] != 0)
     first, last = first[long], last[long]
     if not len(first) or meter.deadband or not meter.typical:
         return []
