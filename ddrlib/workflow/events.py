@@ -21,7 +21,7 @@ class Explanation(NamedTuple):
     def words(self) -> str:
         """Return a clause such as "F3 reads 4 too high"."""
         amount, side = f"{abs(self.size):.3g}", "high" if self.size > 0 else "low"
-        percent = f"{100 * abs(self.share):.2g} %"
+        percent = f"{float(f'{100 * abs(self.share):.2g}'):g} %"
         if self.of_holdup and math.isfinite(self.share):
             return (
                 f"{self.tag} moves {percent} {'more' if self.share > 0 else 'less'} than its flows"

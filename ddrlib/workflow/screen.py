@@ -16,8 +16,9 @@ from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow.events import Event
 from ddrlib.workflow.faults import stuck
-from ddrlib.workflow.faults.dropouts import dropouts
+from ddrlib.workflow.faults.dropouts import dropouts, unmoved
 from ddrlib.workflow.faults.explain import explain
+from ddrlib.workflow.faults.gross import gross_fault
 from ddrlib.workflow.faults.locate import locate
 from ddrlib.workflow.faults.places import Places
 from ddrlib.workflow.faults.search import MOST
@@ -28,6 +29,7 @@ from ddrlib.workflow.prepare import Readings
 from ddrlib.workflow.progress import progress
 from ddrlib.workflow.responses import unexplained
 
+ROUNDS = 5  # of the search, each without the stuck or grossly wrong meter that the last one found
 LONE = 2  # rows: a fault that is no longer is a spike
 
 
@@ -64,23 +66,33 @@ def screen(readings: Readings, file: ModelFile, *, drop_suspects: bool) -> Scree
         alive = _without_the_dead(readings, file, events)
         signal = unexplained(model, table) if isinstance(model, TransferModel) else table
         meters = settle_meters(alive, file, signal, on_meters)
-        leave_out(list(_stuck_alone(model, meters, table, signal)))
+        alone = list(_stuck_alone(model, meters, table, signal))
+        for tag in meters.keys() & set(getattr(model, "streams", ())):
+            alone += stuck.dead_together(alone, tag, table[tag].to_numpy())
+        leave_out(alone)
 
-        t, offsets = table.index.to_numpy(), list[Event]()
-        for _ in range(2):  # one dead meter may hide another
-            if not isinstance(model, Network):
+        t = table.index.to_numpy()
+        if isinstance(model, Network):
+            places = Places(model, _usable(meters, table))
+            if leave_out(dropouts(places, t, readings.values)):  # one may have hidden another
+                leave_out(dropouts(places, t, readings.values))
+            leave_out(unmoved(places, t, readings.values))
+
+        offsets, gross = list[Event](), list[Event]()
+        for rounds_left in range(ROUNDS)[::-1]:
+            with _without(readings, gross):
+                usable = _usable(meters, table)
+                outliers = find_outliers(model, usable, readings, signal, on_meters)
+                if isinstance(model, Network):
+                    offsets = _offsets(Places(model, usable), readings, outliers)
+                stuck_ones = stuck.among(offsets, meters, table)
+            if not rounds_left:
                 break
-            if not leave_out(dropouts(Places(model, _usable(meters, table)), t, readings.values)):
-                break
-        for _ in range(3):
-            usable = _usable(meters, table)
-            outliers = find_outliers(model, usable, readings, signal, on_meters)
-            if not isinstance(model, Network):
-                break
-            offsets = _offsets(Places(model, usable), readings, outliers)
-            if not leave_out(stuck.among(offsets, meters, table)):
-                break
-            offsets = []
+            if not leave_out(stuck_ones):
+                if not (worst := gross_fault(offsets, meters)):
+                    break
+                gross.append(worst)
+        offsets = gross + offsets
 
         offsets = _settle(offsets, outliers, table, drop_suspects=drop_suspects)
         leave_out([event for event in offsets if event.left_out])

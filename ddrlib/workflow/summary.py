@@ -162,7 +162,7 @@ class Summary:
             found.insert(
                 0, f"Largest lasting imbalance: {node}, {abs(shares[node]):.2g} % of its inflow."
             )
-        if (self.meters["noise removed %"].dropna() < 1e-6).all() and self.method == "steady-state":
+        if self.misfit.empty and len(self.times) > 1 and self.method == "steady-state":
             found.append(
                 "No row has readings that check each other. If the meters have their own "
                 "clocks, try --method kalman."

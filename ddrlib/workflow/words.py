@@ -34,7 +34,7 @@ def _line(event: Event, times: pd.Index) -> str:
     if others:
         line += f", or {_listed(others, ', or ')}"
     if event.left_out:
-        return f"{line}. Left out."
+        return f"{line}. {event.tag} is left out."
     line += ". Kept"
     spoilt = [tag for tag in event.spoils if event.meters != (tag,)]
     if spoilt:

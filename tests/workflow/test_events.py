@@ -419,3 +419,102 @@ def test_a_kept_bias_spoils_the_totals_beyond_a_tank_and_says_so():
     is_marked = table["note"].str.contains("spoiled")
     assert "F4" in set(table["tag"][is_off]) and is_marked[is_off].all()
     assert not is_marked[table["start"] == 0].any()
+
+
+# Faults that look like something else
+
+
+def batches(rows=1200):
+    """Return two tanks that are filled and emptied in turn."""
+    minute = np.arange(rows) % 240
+    F2, F3 = np.where(minute < 120, 120.0, 0.0), np.where(minute >= 150, 160.0, 0.0)
+    true = pd.DataFrame({"F1": F2, "F2": F2, "F3": F3, "F4": 60.0, "F5": 40.0, "F6": 20.0})
+    for level, gain, area in (("L1", F2 - F3, 300), ("L2", F3 - 60, 100)):
+        true[level] = 100 + (np.cumsum(gain) - gain) / area
+    file = faulty.tanks(np.random.default_rng(0))[0]
+    return file, true, faulty.readings(file, true, np.random.default_rng(0))
+
+
+def test_healthy_batches_are_no_fault():
+    file, true, raw = batches()
+    assert ddr.reconcile(raw, file).events.empty
+    assert ddr.reconcile(raw.where(true != 0, 0.0), file).events.empty
+
+
+def test_a_valve_that_is_always_closed_is_not_dead_for_its_neighbours_bias():
+    file, true, _ = record(faulty.splitter)
+    raw = faulty.readings(file, true.assign(F1=true["F2"]), np.random.default_rng(1)).assign(F3=0.0)
+    raw.loc[200:399, "F2"] -= 8
+    assert_spans(ddr.reconcile(raw, file), [("F2", "bias", 200, 399)])
+
+
+def test_two_meters_in_series_die_ahead_of_a_tank():
+    file, _, raw = record(faulty.tanks)
+    raw.loc[300:399, ["F1", "F2"]] = 0.0
+    assert_spans(ddr.reconcile(raw, file), [(tag, "dead", 300, 399) for tag in ("F1", "F2")])
+
+
+def test_a_meter_that_misses_a_whole_batch_is_dead():
+    file, _, raw = batches()
+    raw.loc[390:479, "F3"] = 0.0
+    assert_spans(ddr.reconcile(raw, file), [("F3", "dead", 390, 479)], within=1)
+
+
+def test_hourly_dips_are_enough_to_check_the_flows():
+    file, _, raw = batches()
+    raw.loc[600:999, "F3"] += 8
+    raw.loc[raw.index % 60 > 0, ["L1", "L2"]] = np.nan
+    assert_spans(ddr.reconcile(raw, file), [("F3", "bias", 600, 999)], within=30)
+
+
+def test_a_level_freezes_on_a_steep_course():
+    file, _, raw = batches()
+    raw.loc[540:699, "L1"] = raw["L1"][539]
+    assert_spans(ddr.reconcile(raw, file), [("L1", "frozen", 540, 699)])
+
+
+def test_flows_that_read_zero_just_while_a_level_is_dead_are_dead_too():
+    file, _, raw = record(faulty.tanks)
+    raw.loc[300:329] = 0.0
+    assert_spans(ddr.reconcile(raw, file), [(tag, "dead", 300, 329) for tag in sorted(raw)])
+
+
+@pytest.mark.parametrize("span", [1.1, 2.0])
+def test_a_wrong_span_of_a_level_does_not_pass_for_noise(span):
+    file, _, raw = batches()
+    result = ddr.reconcile(raw.assign(L1=span * raw["L1"]), file)
+    assert result.suspects[0] == ("L1",)
+    told = float(result.summary().split("L1 moves ")[1].split()[0])
+    assert told == pytest.approx(100 * (span - 1), rel=0.2)
+
+
+@pytest.mark.parametrize("factor", [5, 1000])
+def test_a_wrong_scale_is_one_event_though_it_scales_the_noise_too(factor):
+    file, true, raw = record(faulty.bypass)
+    raw.loc[200:399, "F1"] *= factor
+    result = ddr.reconcile(raw, file, drop_suspects=True)
+    assert_spans(result, [("F1", "bias", 200, 399)], within=2)
+    assert (result.estimate - true).abs().max().max() < 5
+
+
+def test_a_meter_that_sticks_in_the_middle_of_its_range_does_not_pass_for_noise():
+    file, true, raw = record(faulty.bypass)
+    result = ddr.reconcile(raw.assign(F4=true["F4"].mean()), file)
+    assert_spans(result, [("F4", "frozen", 0, 599)])
+
+
+def test_a_real_step_does_not_make_its_meter_the_suspect():
+    file, true, _ = record(faulty.splitter)
+    true.loc[300:, ["F1", "F2"]] += 40
+    raw = faulty.readings(file, true, np.random.default_rng(1))
+    raw.loc[300:, "F3"] += 8
+    assert ddr.reconcile(raw, file).events["tag"].tolist() == ["F3"]
+
+
+@pytest.mark.parametrize("lag", [1, 3, 8])
+def test_a_step_on_its_way_down_a_pipe_is_no_leak(lag):
+    file, true, _ = record(faulty.bypass)
+    true = (0 * true + true.mean()).mul(np.repeat([1.0, 1.5, 0.8, 1.3], 150), axis=0)
+    true[["F4", "F5", "F6"]] = true[["F4", "F5", "F6"]].shift(lag).bfill()
+    raw = faulty.readings(file, true, np.random.default_rng(1))
+    assert ddr.reconcile(raw, file).events.empty

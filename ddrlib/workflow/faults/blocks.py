@@ -12,7 +12,7 @@ import numpy as np
 
 from ddrlib.checks import Array, Indices, Mask
 from ddrlib.workflow.faults.places import Places
-from ddrlib.workflow.meters import Meter, noise_level
+from ddrlib.workflow.meters import Meter
 
 BRIDGED = 3  # usual intervals, over which a missing value is interpolated
 UNKNOWN = 1e3  # times the largest likely error: a standard deviation that gives a value no say
@@ -51,11 +51,9 @@ def cut(places: Places, t: Array, values: Array, edges: Indices) -> Blocks:
     for j, tag in enumerate(places.tags):
         if not places.read[j]:
             continue
-        filled, variance = _filled(values[:, j], places.meters[tag], alone)
+        filled, variance = _filled(values[:, j], places.meters[tag], alone, places.is_holdup[j])
         variance = variance * min(places.meters[tag].span, len(t))  # a held value counts once
         if places.is_holdup[j]:
-            # A level that is rougher than its sigma says would seem to step at every row.
-            variance = np.maximum(variance, noise_level(t[:20_000], values[:20_000, j]) ** 2)
             y[:, j], V[:, j] = filled[firsts], np.broadcast_to(variance, t.shape)[firsts]
             continue
         y[:, j], V[:, j] = mean(filled), variance_of_mean(variance)
@@ -83,10 +81,11 @@ def _intervals(t: Array, *, matter: bool) -> tuple[Array, Mask]:
     return np.where(is_gap, usual, dt), is_gap
 
 
-def _filled(y: Array, meter: Meter, alone: Mask) -> tuple[Array, Array | float]:
+def _filled(y: Array, meter: Meter, alone: Mask, is_level: bool) -> tuple[Array, Array | float]:
     """Return readings with their gaps interpolated, and the variance of each value.
 
-    A short gap is bridged where that saves a block, or where the meter has a clock of its own.
+    A short gap is bridged where that saves a block, or where a flow meter has a clock of its own.
+    A level needs no bridge, as the flows lead from one of its readings to the next.
     """
     missing = np.isnan(y)
     if not missing.any():
@@ -99,10 +98,13 @@ def _filled(y: Array, meter: Meter, alone: Mask) -> tuple[Array, Array | float]:
     before, after = read[np.maximum(following - 1, 0)], read[np.minimum(following, len(read) - 1)]
     usual = np.median(np.diff(read)) if len(read) > 1 else 1
     length = after - before
-    is_bridged = (length > 0) & (length <= BRIDGED * usual) & ((usual > 1) | ~alone[holes])
+    is_bridged = (
+        (length > 0) & (length <= BRIDGED * usual) & ((usual > 1 and not is_level) | ~alone[holes])
+    )
     # One error serves the whole gap, so it counts as many times as the gap has rows.
     bridged = ((y[after] - y[before]) ** 2 + variance[holes]) * length
-    unknown = UNKNOWN * (np.ptp(y[read]) + 100 * meter.typical or 1.0)
+    # A level's variance is set against a single row's flow, and more would cost too many digits.
+    unknown = (30 if is_level else UNKNOWN) * (np.ptp(y[read]) + 100 * meter.typical or 1.0)
     variance[holes] = np.where(is_bridged, bridged, unknown**2)
     return filled, variance
 
@@ -113,5 +115,5 @@ def _between_samples(flow: Array, sigma: float) -> Array:
     if len(flow) > MOVING:
         change = flow[MOVING:] - flow[:-MOVING]
         beyond_noise = np.maximum(change**2 - 2 * (3 * sigma) ** 2, 0.0)
-        variance[MOVING // 2 : -MOVING // 2] = beyond_noise / MOVING
+        variance[MOVING // 2 : -MOVING // 2] = beyond_noise / MOVING / 3  # it steps at any moment
     return variance

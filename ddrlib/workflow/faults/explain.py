@@ -21,6 +21,7 @@ BEYOND_ALLOWED = 2.6  # times what those offsets together could seem to be
 RULED_OUT = 6.0  # in the likelihood ratio: twenty times less likely than the best
 RIVALS = 40  # places that are tried as alternatives
 OWN_STEP = 20.0  # the same, by which one meter's own step must stand out from the others'
+LAG = 12  # rows, the most that a step may take to pass a node
 BESIDE = 8  # readings on either side of such a step
 
 
@@ -40,9 +41,11 @@ def explain(search: Search, fit: Fit, values: Array) -> list[Event]:
         start = sizes.get(fault._replace(shape="constant"), 0.0) if fault.shape == "ramp" else 0.0
         best = _explanation(search, fault, sizes[fault])
         largest = max(abs(start), abs(start + best.size))
-        if (strength[i] > 9 or start) and largest >= harmless[fault.place]:
-            options = [best, *_alternatives(search, fault, others)]
-            options = [one._replace(size=one.size * (1 + start / best.size)) for one in options]
+        matters = (strength[i] > 9 or start) and largest >= harmless[fault.place]
+        if matters and not _is_a_lag(search.places, fault, largest, values):
+            options = [best, *_alternatives(search, fault, sizes[fault], others)]
+            if start and best.size:
+                options = [one._replace(size=one.size * (1 + start / best.size)) for one in options]
             events.append(_event(search, fault, others, options, values))
     return events
 
@@ -74,6 +77,22 @@ def _trimmed(search: Search, fault: Fault) -> Fault:
     return fault._replace(first=first, last=last)
 
 
+def _is_a_lag(places: Places, fault: Fault, size: float, values: Array) -> bool:
+    """Return whether a brief imbalance is a real step on its way from one meter to the next."""
+    is_brief = fault.last - fault.first <= LAG and 0 < fault.first < fault.last < len(values)
+    if not is_brief or places.is_holdup[fault.place]:
+        return False
+    beside = (abs(places.C).T @ abs(places.C[:, [fault.place]])).toarray()[:, 0] > 0
+    stepped = []
+    for j in np.flatnonzero(beside & places.is_stream):
+        before = present(values[max(fault.first - BESIDE, 0) : fault.first, j])[1]
+        after = present(values[fault.last : fault.last + BESIDE, j])[1]
+        if len(before) and len(after):
+            step = abs(np.median(after) - np.median(before))
+            stepped.append(bool(step > max(size / 2, 3 * places.sigma[j])))
+    return sum(stepped) >= 2
+
+
 def _harmless(places: Places, y: Array) -> Array:
     """Return, for each place, the offset that good meters could cause between them."""
     allowed = ALLOWED_SIGMAS * places.sigma
@@ -90,53 +109,60 @@ def _harmless(places: Places, y: Array) -> Array:
 
 
 def _explanation(search: Search, fault: Fault, size: float) -> Explanation:
-    places, j = search.places, fault.place
+    """Return what a fault of this fitted size amounts to."""
     a, b = np.searchsorted(search.edges, fault[2:])
     offsets, rows = size * search.profile(fault)[a:b], np.diff(search.edges)[a:b]
+    if search.places.is_holdup[fault.place] and fault.shape == "share":
+        level = search.evidence.blocks.y[a:b, fault.place]
+        share = np.std(level) / (np.std(level - offsets) or np.nan) - 1
+        return _worded(search, fault, offsets[np.abs(offsets).argmax()])._replace(share=share)
     amount = offsets[-1] if fault.shape == "ramp" else np.average(offsets, weights=rows)
+    return _worded(search, fault, amount)
+
+
+def _worded(search: Search, fault: Fault, amount: float) -> Explanation:
+    places, j, share = search.places, fault.place, np.nan
     kind = "leak" if places.is_leak[j] else "drift" if fault.shape == "ramp" else "bias"
-    share = np.nan
-    if places.is_holdup[j] and fault.shape == "share":
-        amount, share = offsets[np.abs(offsets).argmax()], size
-    elif places.is_stream[j]:
-        true = np.average(search.evidence.blocks.y[a:b, j], weights=rows) - amount
-        share = amount / true if abs(true) > abs(amount) else np.nan
+    if places.is_stream[j]:
+        a, b = np.searchsorted(search.edges, fault[2:])
+        mean = np.average(search.evidence.blocks.y[a:b, j], weights=np.diff(search.edges)[a:b])
+        share = amount / (mean - amount) if abs(mean - amount) > abs(amount) else np.nan
     return Explanation(places.names[j], kind, float(amount), share, bool(places.is_holdup[j]))
 
 
-def _alternatives(search: Search, fault: Fault, others: Fit) -> list[Explanation]:
+def _alternatives(search: Search, fault: Fault, size: float, others: Fit) -> list[Explanation]:
     """Return the faults elsewhere that would explain the imbalances about as well."""
-    ratio = search.test(others, [fault])[0][0]
+    places, ratio = search.places, search.test(others, [fault])[0][0]
+    best, found = _explanation(search, fault, size), {}
+    for place, factor in _twins(places, fault.place).items():
+        found[place] = _worded(search, fault._replace(place=place), factor * best.size)
     rivals = search.rivals(others, fault.first, fault.last, count=RIVALS)
-    if search.places.is_holdup[fault.place] and fault.shape == "constant":
+    if places.is_holdup[fault.place] and fault.shape == "constant":
         # A level's step may also be a flow that nobody measured, over a moment.
         before = int(search.edges[np.searchsorted(search.edges, fault.first) - 1])
         moment = search.rivals(others, before, fault.first, count=RIVALS)
-        rivals += [rival for rival in moment if search.places.is_leak[rival.place]]
-    found: dict[int, tuple[float, Explanation]] = {}
+        rivals += [rival for rival in moment if places.is_leak[rival.place]]
     for place, group in itertools.groupby(rivals, lambda rival: rival.place):
+        if place == fault.place or place in found:
+            continue
         candidates = list(group)
         ratios, sizes = search.test(others, candidates)
-        # A share is of that place's own flow, and so differs a little even between twins.
-        slack = RULED_OUT + 0.1 * ratio * (fault.shape == "share") * _are_twins(
-            search, place, fault
-        )
-        prices = [3.0 * (candidate.shape != fault.shape) for candidate in candidates]
-        k = int(np.argmax(ratios - prices))
-        if place != fault.place and ratios[k] > max(ratio - slack, ratio / 2):
+        k = int(np.argmax(ratios - [3.0 * (one.shape != fault.shape) for one in candidates]))
+        if ratios[k] > max(ratio - RULED_OUT, ratio / 2):
             explanation = _explanation(search, candidates[k], sizes[k])
             moves = np.ptp(search.evidence.blocks.y[:, place])
             if not explanation.of_holdup or abs(explanation.size) < 2 * moves:
-                found.setdefault(place, (ratios[k], explanation))
-    return [
-        found[place][1] for place in sorted(found, key=lambda j: (search.places.is_holdup[j], j))
-    ]
+                found[place] = explanation
+    return [found[place] for place in sorted(found, key=lambda j: (places.is_holdup[j], j))]
 
 
-def _are_twins(search: Search, place: int, fault: Fault) -> bool:
-    """Return whether a fault at `place` would leave the same mark on the balances."""
-    signatures = search.places.C[:, [place, fault.place]].toarray()
-    return bool(np.linalg.matrix_rank(signatures / np.abs(signatures).max(axis=0)) == 1)
+def _twins(places: Places, place: int) -> dict[int, float]:
+    """Return the places that leave the same mark on the balances, and their relative sizes."""
+    signature = places.C[:, [place]].toarray()[:, 0]
+    overlaps, squares = places.C.T @ signature, (places.C**2).sum(axis=0)
+    is_twin = overlaps**2 >= (1 - 1e-12) * squares * squares[place]
+    is_twin &= places.open & ~places.is_holdup & ~places.is_holdup[place]
+    return {int(j): overlaps[j] / squares[j] for j in np.flatnonzero(is_twin) if j != place}
 
 
 def _event(
@@ -196,5 +222,8 @@ def _own_step(y: Array, sigma: float, fault: Fault, size: float) -> float:
             # The flow moves too, by about as much as it does beside the edge.
             spread = max(sigma**2, (before.var() + after.var()) / 2)
             variance = spread * (1 / len(before) + 1 / len(after)) + 2 * (spread - sigma**2)
-            ratio += (seen**2 - (seen - step) ** 2) / variance if variance else 0.0
+            # A step that is neither the fault's nor none is the plant's, and hides the answer.
+            fits = min(seen**2, (seen - step) ** 2) < 16 * variance + (step / 3) ** 2
+            if variance and fits:
+                ratio += (seen**2 - (seen - step) ** 2) / variance
     return ratio

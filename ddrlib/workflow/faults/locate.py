@@ -15,6 +15,7 @@ from ddrlib.workflow.faults.search import Fault, Fit, Search
 
 BLOCKS = 3000  # at most, in the first search; half as many with tanks, which cost more
 WORK = 3e6  # blocks times balances times places
+HIDING = 4.0  # times its variance: noise that persists so much may be a fault
 SPLIT = 12  # pieces, of a block beside a fault's edge
 
 
@@ -26,8 +27,15 @@ def locate(places: Places, t: Array, values: Array, hints: Indices) -> tuple[Sea
     blocks = cut(places, t, values, edges)
     stated = Evidence(places, blocks, np.ones(len(places.names)))
     factors = inflation(stated, stated.scores)
+    first: Sequence[Fault] = ()
+    if factors.max() > HIDING:
+        # A wrong gain comes and goes with its flow, and so could pass for noise altogether.
+        alone = Search(stated).run(most=1)
+        lower = inflation(stated, alone.scores)
+        if lower[factors.argmax()] < factors.max() / HIDING:
+            factors, first = lower, alone.faults
     search = Search(Evidence(places, blocks, factors) if factors.max() > 1 else stated)
-    fit = search.run()
+    fit = search.run(first)
 
     # Faults make the noise seem to persist, so it is measured again without them.
     for _ in range(2):

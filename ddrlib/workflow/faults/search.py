@@ -64,17 +64,22 @@ class Search:
         self._flows[:, self.places.is_leak] = (
             np.abs(streams) @ abs(self.places.network.matrix).T / 2
         )
+        # Where a meter reads nothing, its estimate is the imbalance itself, and would fit any.
+        is_idle = np.abs(evidence.blocks.y) < 2 * self.places.sigma
+        self._flows[is_idle & self.places.is_stream] = 0.0
         # Real levels foam and slosh, so a step in one must be large to count.
         moves = np.ptp(evidence.blocks.y, axis=0)
         self._least = np.maximum(3 * self.places.sigma, 0.03 * moves) * self.places.is_holdup
 
-    def run(self, faults: Sequence[Fault] = ()) -> Fit:
+    def run(self, faults: Sequence[Fault] = (), most: int = MOST) -> Fit:
         """Improve on these faults, and add others until none pays."""
         found = self._reconsider(list(faults), range(len(faults)))
-        for _ in range(2 * MOST):
+        for _ in range(2 * most):
+            if len(found) >= most:
+                break
             fit = self.fit(found)
             profit, fault = self._best(fit, self._proposals(fit))
-            if fault is None or profit <= 0 or len(found) >= MOST:
+            if fault is None or profit <= 0:
                 break
             found.append(fault)
             # An earlier pick may have been a compromise between this fault and another.

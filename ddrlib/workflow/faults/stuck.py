@@ -82,25 +82,33 @@ def frozen(tag: str, y: Array, meter: Meter) -> list[Event]:
         for a, b in zip(first[last - first >= AROUND], last[last - first >= AROUND], strict=True):
             counted[a:b] = False
     counted &= v[1:] != 0
-    repeats, steps = (np.r_[0, np.cumsum(marks)] for marks in (same & counted, counted))
+    repeats, chances = (np.r_[0, np.cumsum(marks)] for marks in (same & counted, counted))
     before, after = np.maximum(first - AROUND, 0), np.minimum(last + AROUND, len(same))
-    seen = steps[first] - steps[before] + steps[after] - steps[last]
+    seen = chances[first] - chances[before] + chances[after] - chances[last]
     repeated = repeats[first] - repeats[before] + repeats[after] - repeats[last]
     chance = (repeated + 1 + np.sqrt(repeated)) / (seen + 1)
     unlikely = (last - first) * np.log(chance) < np.log(CHANCE / len(v))
     events, limits = [], (v.min(), v.max())
     for k in np.flatnonzero(unlikely & (chance < 0.6) & (seen >= 8)):
         a, b = first[k], last[k]
-        if not (_scatters(v[before[k] : a]) or _scatters(v[b + 1 : after[k] + 1])):
+        if not any(_scatters(side, meter) for side in (v[before[k] : a], v[b + 1 : after[k] + 1])):
             continue
-        leapt = a > 0 and abs(v[a] - v[a - 1]) > LEAP * meter.typical
+        steps = np.abs(np.diff(v[before[k] : a + 1]))
+        leapt = a > 1 and steps[-1] > LEAP * max(meter.typical, np.median(steps[:-1]))
         if leapt or v[a] not in limits:  # a valve that has crept fully open is steady
             # The reading that it froze at was still a true one.
             events.append(stuck_event(tag, "frozen", rows, a + (a > 0 and not leapt), b + 1))
     return events
 
 
-def _scatters(v: Array) -> bool:
+def _scatters(v: Array, meter: Meter) -> bool:
+    """Return whether readings go up and down, if only around a steep course."""
+    bends = np.abs(np.diff(v, 2))
+    is_rough = len(bends) > 4 and np.median(bends) > meter.typical / 2
+    return _zigzags(v) or (bool(is_rough) and _zigzags(np.diff(v)))
+
+
+def _zigzags(v: Array) -> bool:
     steps = np.diff(v)
     turns = np.diff(np.sign(steps[steps != 0])) != 0
     return len(np.unique(v)) >= 4 and turns.sum() >= max(len(steps) / 4, 2)
@@ -143,6 +151,13 @@ def leaps_to_zero(tag: str, y: Array, signal: Array, meter: Meter) -> list[Event
     ]
 
 
+def dead_together(dead: Sequence[Event], tag: str, y: Array) -> list[Event]:
+    """Find where a flow reads zero for just as long as a level is dead: their link was down."""
+    spans = {(event.first, event.last) for event in dead if event.kind == "dead"}
+    zeros = set(zip(*(edges.tolist() for edges in runs(y == 0)), strict=True)) if spans else set()
+    return [Event(tag, "dead", np.nan, *span, left_out=True) for span in sorted(spans & zeros)]
+
+
 def among(
     offsets: Sequence[Event], meters: Mapping[str, Meter], table: pd.DataFrame
 ) -> list[Event]:
@@ -153,16 +168,35 @@ def among(
     found = []
     for event in offsets:
         for why in event.explanations:
-            if why.kind == "leak" or why.tag not in event.meters or meters[why.tag].deadband:
+            if why.kind == "leak" or meters[why.tag].deadband:
                 continue
-            # A still meter is no suspect just for being beside a biased one.
-            least = 2 if event.meters == (why.tag,) else LEAP
-            if abs(why.size) > least * meters[why.tag].typical:
-                stuck = _stuck_during(event, why, table[why.tag].to_numpy())
+            y = table[why.tag].to_numpy()
+            if _may_be_stuck(event, why, y, meters[why.tag]) and (
+                stuck := _stuck_during(event, why, y)
+            ):
                 found += stuck
-                if stuck:
-                    break
-    return joined(found)
+                break
+    spans = joined(found)
+    for k, (one, following) in enumerate(itertools.pairwise(spans)):
+        between = table[one.tag].to_numpy()[one.last : following.first]
+        if one[:2] == following[:2] and len(between) <= AROUND and not between.any():
+            spans[k] = one._replace(last=following.first)  # the search may leave a gap in a dropout
+    return joined(spans)
+
+
+def _may_be_stuck(event: Event, why: Explanation, y: Array, meter: Meter) -> bool:
+    """Return whether a meter would be to blame, if it is still. A closed valve is still too."""
+    if event.meters == (why.tag,):
+        return abs(why.size) > 2 * meter.typical
+    if why.of_holdup or (event.singled_out and event.kind != "leak"):
+        return False
+    if abs(why.size) < LEAP * meter.typical:
+        return False
+    if event.last - event.first > 0.9 * len(y):
+        return True
+    # The flow that it fails to show must be one that it shows at other times.
+    highest = np.fmax.reduce(y)
+    return bool(highest / 3 < -why.size < 2 * highest)
 
 
 def _stuck_during(event: Event, why: Explanation, y: Array) -> list[Event]:
@@ -176,9 +210,11 @@ def _stuck_during(event: Event, why: Explanation, y: Array) -> list[Event]:
         return [stuck_event(why.tag, "dead", rows, a, b)] if is_dead else []
     events = []
     for first, last in zip(*runs(v == value), strict=True):
-        if first < b and last > a and value:
+        if first >= b or last <= a or (value and last - first < 5):
+            continue
+        if value:
             events.append(stuck_event(why.tag, "frozen", rows, first, last))
-        elif first < b and last > a:  # it may have been a true zero before, or since
+        else:  # it may have been a true zero before, or since
             first, last = (first if a - first < 8 else a), (last if last - b < 8 else b)
             events.append(stuck_event(why.tag, "dead", rows, first, last))
     return events
