@@ -126,14 +126,15 @@ class Task:
         """Run a method, or its smoother, as this share of the whole work."""
         data, run = self.data if data is None else data, smoothed if self.smooth else Method.run
         record = run(method, data, lambda rows: self.on_rows(share * rows))
-        warn_of_failures("the reconciliation", record, data.index)
+        record = record._replace(t=self.data.index.to_numpy())  # `data` may have its own clock
+        warn_of_failures("the reconciliation", record, self.data.index)
         return Estimates(record, method.columns.variables)
 
 
 def kalman(task: Task) -> Estimates:
     """Filter with the model's error estimated from the record."""
     if isinstance(task.model, Network):
-        return task.run(tank_filter(task.model, task.meters, task.data))
+        return task.run(*tank_filter(task.model, task.meters, task.data))
     outputs, simulated = list(task.model.outputs), responses(task.model, task.data)
     record = Record.blank(task.data.index.to_numpy(), len(outputs))
     intervals = Intervals.of(record.t)

@@ -1,34 +1,69 @@
 """A filter for a network with tanks, tuned by likelihood.
 
 The states are the flows, the hold-ups, and for each tank a flow that no meter sees. That last one
-takes up a leak or a wrong area, so that the hold-up's estimate keeps no offset.
+takes up a leak or a wrong area, so that the hold-up's estimate keeps no offset. While a flow's
+meter is out, that flow takes larger steps, so that the levels move it and not the unseen one.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, optimize, sparse
+from scipy import linalg, ndimage, optimize, sparse
 from scipy.sparse import csgraph
 
-from ddrlib.checks import Array
+from ddrlib.checks import Array, Indices, Mask
 from ddrlib.estimators.kalman_filter import misfit
 from ddrlib.estimators.method import Method
 from ddrlib.models.network import Network
 from ddrlib.numerics.projection import Projection
+from ddrlib.numerics.record import Record
 from ddrlib.workflow.drift import Drift
 from ddrlib.workflow.meters import IDLE, Meter, size
+from ddrlib.workflow.outages import Outages, find_outages, step_seen
 from ddrlib.workflow.rows import nodes_without_tanks
 from ddrlib.workflow.timed_filter import Intervals, excerpt, timed_filter
 
 MAX_VARIABLES = 150
 TUNING_WORK = 1e6  # rows times states squared
+MATRIX_ENTRIES = 2e7  # in all the filter's steps together, which limits the cases of outage
+AROUND = 30  # rows on either side of an outage, which are tuned on with it
 
 
-def tank_filter(network: Network, meters: Mapping[str, Meter], data: pd.DataFrame) -> Method:
-    """Return the tuned filter for a table with a column for each stream, then each hold-up."""
+class Schedule(NamedTuple):
+    """The kinds of step in a record, each with its interval and its case of outage.
+
+    A filter picks its matrices by the time since the last row. So where there are outages, it runs
+    on a `clock` that advances by the number of the kind, counted from 1.
+    """
+
+    intervals: Intervals
+    cases: Indices
+    clock: Array
+
+    @classmethod
+    def of(cls, t: Array, case: Indices | None) -> Schedule:
+        """Sort the steps between the times `t`. `case` is each row's, if there are outages."""
+        intervals = Intervals.of(t)
+        if case is None:
+            return cls(intervals, np.zeros(len(intervals.spans), np.int64), t)
+        count, ranges = len(intervals.spans), np.searchsorted(intervals.edges, np.diff(t))
+        kinds, kind = np.unique(case[1:] * count + ranges, return_inverse=True)
+        edges = np.arange(1, len(kinds)) + 0.5
+        intervals = Intervals(intervals.spans[kinds % count], edges, intervals.usual)
+        return cls(intervals, kinds // count, np.r_[0.0, np.cumsum(kind + 1)])
+
+
+def tank_filter(
+    network: Network, meters: Mapping[str, Meter], data: pd.DataFrame
+) -> tuple[Method, pd.DataFrame]:
+    """Tune a filter to a table with a column for each stream, then each hold-up.
+
+    Return it, and the table on the clock that it is to run by.
+    """
     if data.shape[1] > MAX_VARIABLES:
         raise ValueError(
             f"the filter takes up to {MAX_VARIABLES} streams and hold-ups, and the model has "
@@ -36,13 +71,14 @@ def tank_filter(network: Network, meters: Mapping[str, Meter], data: pd.DataFram
         )
     running = _without_shutdowns(data, {y: meters[y] for y in network.streams if y in meters})
     model = _TankModel(network, meters, data, running)
-    record = excerpt(running, int(np.clip(TUNING_WORK / len(model.x0) ** 2, 400, 10_000)))
-    intervals, tanks = Intervals.of(record.t), len(network.holdups)
-    settings = np.r_[0.0, np.full(2 * tanks, -2.0)]
+    record, schedule = model.to_tune_on(running)
+    settings = np.r_[0.0, np.full(2 * len(network.holdups), -2.0)]
+    # At first a lost flow may do anything, so that the other settings owe nothing to its outage.
+    lost_steps = np.full(len(network.streams), model.widest_step)
 
     def misfit_with(value: float, i: int) -> float:
         trial = np.r_[settings[:i], value, settings[i + 1 :]]
-        return misfit(model.filter(trial, intervals), record)
+        return misfit(model.filter(trial, lost_steps, schedule), record)
 
     # The settings hardly interact, so it is enough to improve them in turn.
     for _ in range(2 if len(settings) < 30 else 1):
@@ -52,7 +88,29 @@ def tank_filter(network: Network, meters: Mapping[str, Meter], data: pd.DataFram
                 misfit_with, bounds=limits, args=(i,), options={"xatol": 0.2}
             )
             settings[i] = best.x
-    return model.filter(settings, Intervals.of(data.index.to_numpy()))
+    if model.outages is None:
+        return model.filter(settings, lost_steps, Schedule.of(data.index.to_numpy(), None)), data
+    _fit_lost_steps(model, model.outages, data, settings, lost_steps)
+    schedule = Schedule.of(data.index.to_numpy(), model.outages.case)
+    on_clock = pd.DataFrame(data.to_numpy(), schedule.clock, data.columns, copy=False)
+    return model.filter(settings, lost_steps, schedule), on_clock
+
+
+def _fit_lost_steps(
+    model: _TankModel, outages: Outages, data: pd.DataFrame, settings: Array, lost_steps: Array
+) -> None:
+    """Narrow `lost_steps` to what the levels, and the readings after each outage, call for."""
+    for group in np.unique(outages.group[outages.lost.any(axis=0)]):
+        streams = outages.group == group
+        is_out = outages.lost[:, streams].any(axis=1)[outages.case]
+        rows = np.flatnonzero(ndimage.maximum_filter1d(is_out, 2 * AROUND + 1))
+        record, schedule = model.to_tune_on(data, rows)
+        trials, misfits = model.widest_step * np.r_[0.0, np.logspace(-4, 0, 13)], []
+        for step in trials:
+            lost_steps[streams] = step
+            misfits.append(misfit(model.filter(settings, lost_steps, schedule), record))
+        # If nothing speaks against a zero, the steps seen elsewhere in the record are left.
+        lost_steps[streams] = trials[np.argmin(misfits)] * (misfits[0] > min(misfits) + 1)
 
 
 def _without_shutdowns(data: pd.DataFrame, flows: Mapping[str, Meter]) -> pd.DataFrame:
@@ -129,11 +187,36 @@ class _TankModel:
             np.int64
         )
 
-    def filter(self, settings: Array, intervals: Intervals) -> Method:
+        self._t, self.widest_step = data.index.to_numpy(), flow / np.sqrt(self._usual)
+        entries = len(self.x0) ** 2 * len(Intervals.of(self._t[:100_000]).spans)
+        most = int(np.clip(MATRIX_ENTRIES / entries, 1, 64))
+        self.outages = find_outages(network, meters, data, most)
+        self._seen = np.zeros(nf)
+        if self.outages is not None:
+            lost = self.outages.lost.any(axis=0)
+            for j in np.flatnonzero(lost & self._read):
+                self._seen[j] = step_seen(data[self._names[j]], meters[self._names[j]])
+            # A level that leaps may now be the first sign of a step in a lost flow.
+            shape = self._balanced(1.0 * lost)
+            for k, rise in enumerate(self._G * self._usual):
+                if rise @ shape @ rise > 1e-9 * (rise @ rise):
+                    self._jumps[groups + k, :nf, :nf] = shape / (rise @ shape @ rise)
+
+    def to_tune_on(
+        self, data: pd.DataFrame, rows: Indices | None = None
+    ) -> tuple[Record, Schedule]:
+        """Return an excerpt of a table, or of some rows of it, and the schedule of that."""
+        record = excerpt(data, int(np.clip(TUNING_WORK / len(self.x0) ** 2, 400, 10_000)), rows)
+        case = self.outages.case[np.searchsorted(self._t, record.t)] if self.outages else None
+        schedule = Schedule.of(record.t, case)
+        return record._replace(t=schedule.clock), schedule
+
+    def filter(self, settings: Array, lost_steps: Array, schedule: Schedule) -> Method:
         """Build the filter. The settings are powers of ten, in the hold-up's sigmas a sample.
 
         The first scales all flows' steps. Then each tank has its hold-up's own step, and the step
-        of its error flow or else of its unmeasured streams.
+        of its error flow or else of its unmeasured streams. `lost_steps` are the least that the
+        flows take in unit time while they are lost.
         """
         G, usual, (nv, nf) = self._G, self._usual, self._G.shape
         wander, change = 10.0 ** settings[1:].reshape(nv, 2).T * self._noise[nf:] / np.sqrt(usual)
@@ -151,11 +234,15 @@ class _TankModel:
         )
         steps = np.where(self._read, 10 ** settings[0] * self._steps, free)
         error_steps = np.where(self._closed, change, 0.0)
-        source = linalg.block_diag(
-            self._balanced(steps), np.diag(wander**2), np.diag(error_steps**2)
-        )
+        cases, which = np.unique(schedule.cases, return_inverse=True)
+        by_case = [steps]
+        if self.outages is not None:
+            larger = self._while_lost(steps, lost_steps, error_steps, touching.any(axis=0))
+            by_case = list(np.where(self.outages.lost[cases], larger, steps))
+        rest = np.diag(np.r_[wander, error_steps] ** 2)
+        source = np.array([linalg.block_diag(self._balanced(sd), rest) for sd in by_case])[which]
 
-        F = np.zeros_like(source)
+        F, intervals = np.zeros_like(source[0]), schedule.intervals
         F[nf : nf + nv] = np.hstack([G, np.zeros((nv, nv)), np.eye(nv)])
         # Flows are held for a usual interval. Across a longer gap they wander within it too.
         dt = intervals.spans[:, None, None]
@@ -178,6 +265,15 @@ class _TankModel:
             jumps=self._jumps,
             jump_of=self._jump_of,
         )
+
+    def _while_lost(self, steps: Array, least: Array, error_steps: Array, tuned: Mask) -> Array:
+        """Return the flows' steps in an outage. Some unmeasured ones have been `tuned` already."""
+        G = np.abs(self._G)
+        # A level cannot tell a lost flow from its tank's error flow, which is to move far less.
+        rivals = np.divide(3 * error_steps[:, None], G, out=np.zeros_like(G), where=G > 0)
+        larger = np.max([steps, least, self._seen, rivals.max(axis=0, initial=0.0)], axis=0)
+        # The other unmeasured flows must not hold back the measured ones that they are tied to.
+        return np.where(self._read | tuned, larger, 10 * larger.max())
 
     def _balanced(self, sd: Array) -> Array:
         """Return the covariance of independent changes in the flows, given that nodes balance."""

@@ -78,11 +78,13 @@ def timed_filter(
     return linear_filter(Columns(names, [name for name in names if name in meters]), system)
 
 
-def excerpt(data: pd.DataFrame, rows: int) -> Record:
-    """Return about so many rows to tune on, in four stretches spread over the record."""
-    if len(data) > rows:
-        starts = np.linspace(0, len(data) - rows // 4, 4).astype(int)
-        data = data.iloc[(starts[:, None] + np.arange(rows // 4)).ravel()]
+def excerpt(data: pd.DataFrame, rows: int, among: Indices | None = None) -> Record:
+    """Return about so many rows to tune on, in four stretches spread over those `among`, or all."""
+    among = np.arange(len(data)) if among is None else among
+    if len(among) > rows:
+        starts = np.linspace(0, len(among) - rows // 4, 4).astype(int)
+        among = among[(starts[:, None] + np.arange(rows // 4)).ravel()]
+    data = data.iloc[among]
     record = Record.blank(data.index.to_numpy(), data.shape[1])
     record.readings[:] = data
     return record
