@@ -52,7 +52,7 @@ class Schedule(NamedTuple):
             return cls(intervals, np.zeros(len(intervals.spans), np.int64), t)
         count, ranges = len(intervals.spans), np.searchsorted(intervals.edges, np.diff(t))
         kinds, kind = np.unique(case[1:] * count + ranges, return_inverse=True)
-        edges = np.arange(1, len(kinds)) + 0.5
+        edges = np.arange(1.5, len(kinds), dtype=np.float64)
         intervals = Intervals(intervals.spans[kinds % count], edges, intervals.usual)
         return cls(intervals, kinds // count, np.r_[0.0, np.cumsum(kind + 1)])
 
@@ -102,7 +102,7 @@ def _fit_lost_steps(
     """Narrow `lost_steps` to what the levels, and the readings after each outage, call for."""
     for group in np.unique(outages.group[outages.lost.any(axis=0)]):
         streams = outages.group == group
-        is_out = outages.lost[:, streams].any(axis=1)[outages.case]
+        is_out = outages.lost[:, streams].sum(axis=1)[outages.case] > 0
         rows = np.flatnonzero(ndimage.maximum_filter1d(is_out, 2 * AROUND + 1))
         record, schedule = model.to_tune_on(data, rows)
         trials, misfits = model.widest_step * np.r_[0.0, np.logspace(-4, 0, 13)], []
@@ -194,10 +194,10 @@ class _TankModel:
         self._seen = np.zeros(nf)
         if self.outages is not None:
             lost = self.outages.lost.any(axis=0)
-            for j in np.flatnonzero(lost & self._read):
+            for j in np.flatnonzero(lost & self._read).tolist():
                 self._seen[j] = step_seen(data[self._names[j]], meters[self._names[j]])
             # A level that leaps may now be the first sign of a step in a lost flow.
-            shape = self._balanced(1.0 * lost)
+            shape = self._balanced(np.where(lost, 1.0, 0.0))
             for k, rise in enumerate(self._G * self._usual):
                 if rise @ shape @ rise > 1e-9 * (rise @ rise):
                     self._jumps[groups + k, :nf, :nf] = shape / (rise @ shape @ rise)
