@@ -14,6 +14,7 @@ from ddrlib.checks import Mask
 from ddrlib.files.model_file import ModelFile
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
+from ddrlib.workflow import ramps
 from ddrlib.workflow.events import Event
 from ddrlib.workflow.faults import stuck
 from ddrlib.workflow.faults.dropouts import dropouts, unmoved
@@ -62,10 +63,11 @@ def screen(readings: Readings, file: ModelFile, *, drop_suspects: bool) -> Scree
             return bool(found)
 
         for tag in readings.read:
-            leave_out(stuck.sentinels(tag, table[tag].to_numpy()))
+            leave_out(ramps.sentinels(tag, table.index.to_numpy(), table[tag].to_numpy()))
         alive = _without_the_dead(readings, file, events)
         signal = unexplained(model, table) if isinstance(model, TransferModel) else table
         meters = settle_meters(alive, file, signal, on_meters)
+        leave_out(ramps.zeros(model, meters, readings))
         alone = list(_stuck_alone(model, meters, table, signal))
         for tag in meters.keys() & set(getattr(model, "streams", ())):
             alone += stuck.dead_together(alone, tag, table[tag].to_numpy())
