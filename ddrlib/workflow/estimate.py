@@ -76,10 +76,13 @@ def estimate(
 ) -> tuple[Result, Indices | slice]:
     """Run a method on the screened readings. Return its result, and the rows that it is for."""
     with progress("reconciling", len(readings.table)) as on_rows:
-        task = Task(file.model, screening.trusted, readings, smooth, window, on_rows)
+        # The bands are to count a still tag's error once, however long it lasts.
+        meters = {tag: meter._replace(is_still=False) for tag, meter in screening.trusted.items()}
+        task = Task(file.model, meters, readings, smooth, window, on_rows)
         with readings.without(screening.hidden(readings)):
             record, tags = METHODS[method](task)
-            allow_for_lasting_errors(record, tags, file.model, task.meters, method)
+            widened = _sparing_residuals(record, screening.trusted)
+            allow_for_lasting_errors(widened, tags, file.model, meters, method)
             if file.bounds:
                 moved = hold_bounds(record, tags, file, task.meters, method, readings.notes)
     rows: Indices | slice = slice(None)
@@ -90,6 +93,14 @@ def estimate(
     if file.bounds:
         flag_moved(record, moved)
     return Result(record, pd.Index(record.t), tags), rows
+
+
+def _sparing_residuals(record: Record, meters: Mapping[str, Meter]) -> Record:
+    """Keep the residuals from being thinned for still tags alone, which would leave no test."""
+    are_still = [meter.is_still for meter in meters.values() if meter.stored is not None]
+    if are_still and all(are_still):
+        return record._replace(residuals=np.empty_like(record.residuals))
+    return record
 
 
 class Estimates(NamedTuple):

@@ -25,6 +25,9 @@ class Meter(NamedTuple):
     estimated: bool
     deadband: float = 0.0  # how far it must move before a historian logs it again
     stored: Indices | None = None  # its true readings' rows, if the rest are held or interpolated
+    # It shows no scatter, only rounding. That lasts, but the search for faults is to take each
+    # row as it reads: with a variance of so many rows, it would fit the others' noise.
+    is_still: bool = False
 
     @classmethod
     def of(cls, tag: str, sigma: Sigma, t: Array, y: Array, signal: Array | None = None) -> Meter:
@@ -52,7 +55,7 @@ class Meter(NamedTuple):
     @property
     def span(self) -> float:
         """For how many rows one of its errors lasts, as seen from a typical row."""
-        if self.stored is None:
+        if self.stored is None or self.is_still:
             return 1.0
         lengths = np.diff(self.stored).astype(float)
         return float(lengths @ lengths / lengths.sum()) if len(lengths) else np.inf

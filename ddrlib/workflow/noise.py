@@ -13,7 +13,7 @@ from ddrlib.files.model_file import ModelFile
 from ddrlib.workflow.doubts import NOTABLE
 from ddrlib.workflow.floors import with_floors
 from ddrlib.workflow.interpolated import stored_noise, stored_rows
-from ddrlib.workflow.meters import Meter, live
+from ddrlib.workflow.meters import Meter, live, runs_of
 from ddrlib.workflow.prepare import Readings
 
 
@@ -21,7 +21,7 @@ def settle_meters(
     readings: Readings, file: ModelFile, signal: pd.DataFrame, on_meters: Callable[[float], object]
 ) -> dict[str, Meter]:
     """Return the noise of each meter that has readings. `signal` is what no model explains."""
-    t, meters, interpolated = readings.table.index.to_numpy(), {}, []
+    t, meters, interpolated, still = readings.table.index.to_numpy(), {}, [], []
     for tag, sigma in file.sigma.items():
         y, rest = readings.table[tag].to_numpy(), signal[tag].to_numpy()
         if readings.held is not None and tag in readings.deadbands:
@@ -32,7 +32,15 @@ def settle_meters(
             interpolated.append(f"{tag} {len(stored)}")
         elif tag not in readings.empty:
             meters[tag] = Meter.of(tag, sigma, t, y, rest)
+            if sigma == "auto" and (rounded := _without_scatter(meters[tag], y, readings.values)):
+                meters[tag] = rounded
+                still.append(f"{tag} {rounded.typical:.2g}")
         on_meters(1)
+    if still:
+        readings.notes.append(
+            'no scatter for "auto" to measure, so the sigma is only that of rounding to the last '
+            f"decimal; give a number if you can: {', '.join(still)}"
+        )
     if interpolated:
         readings.notes.append(
             "the export seems interpolated, so the noise is judged by the stored points alone; "
@@ -44,6 +52,29 @@ def settle_meters(
         if str(file.sigma[tag]).endswith("%") and meter.stored is None
     }
     return meters | with_floors(floorless, readings)
+
+
+def _without_scatter(meter: Meter, y: Array, export: Array) -> Meter | None:
+    """Return the meter of a tag that stands still, which is no better than its last decimal."""
+    is_zero = not (np.abs(y) > 0).any()  # a zero shows no decimals, so the other tags' count
+    noise = _last_decimal(export if is_zero else y) / 12**0.5
+    if meter.typical > noise / 100:
+        return None
+    # The error of rounding stays until the value changes. A zero is most likely a closed valve.
+    rows = np.flatnonzero(np.isfinite(y))
+    changes = None if is_zero else rows[runs_of(y[rows])[0]]
+    return Meter(noise, 0.0, noise, True, stored=changes, is_still=True)
+
+
+def _last_decimal(values: Array) -> float:
+    """Return 1 for whole numbers, 0.1 for those with one decimal, and so on; 0 if unrounded."""
+    sample = values[:: len(values) // 5000 + 1]
+    sample = sample[np.isfinite(sample)]
+    for decimals in range(10) if len(sample) else ():
+        # Historians keep single precision.
+        if np.allclose(sample.round(decimals), sample, rtol=1e-7, atol=0):
+            return 10.0**-decimals
+    return 0.0
 
 
 def _on_change(
