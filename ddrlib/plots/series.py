@@ -9,7 +9,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import ConciseDateFormatter
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from ddrlib.checks import check_known
@@ -132,6 +132,7 @@ def plot_series(
             )
             ax.set_ylim(limits)
         if isinstance(lines[0][1].index, pd.DatetimeIndex):
+            ax.xaxis.set_major_locator(AutoDateLocator(minticks=3, maxticks=7))
             ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
         ax.set_ylabel(variables[name] if isinstance(variables, Mapping) else name)
     for ax in axes[-columns:]:

@@ -36,7 +36,8 @@ class Reconciliation(Result):
         The meters that those events name. Those in one tuple cannot be told apart.
     meters : DataFrame
         By tag: its "sigma", the typical "sd" of its estimates, the "noise removed %" that the two
-        imply, and counts of "missing", "outlier", "unobservable" and "failed" rows.
+        imply, and counts of "missing", "outlier", "unobservable", "failed", "dead" and "frozen"
+        rows.
     imbalance : DataFrame
         By node, inflow minus outflow minus accumulation: its "mean" in the readings, that as a
         "% of inflow", and its root mean square "before" and "after". Empty without balances.
