@@ -27,7 +27,7 @@ LONGEST = 2000  # rows in a ramp
 def sentinels(tag: str, t: Array, y: Array) -> list[Event]:
     """Find codes such as -9999, with any ramps to and from them."""
     extremes = np.fmin.reduce(y), np.fmax.reduce(y)
-    ends = [x for x in extremes if stuck._looks_like_a_code(x)]  # noqa: SLF001
+    ends = [x for x in extremes if stuck.looks_like_a_code(x)]
     if not ends:
         return []
     on_ramp = _ramps(t, y, ends)

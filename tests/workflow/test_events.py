@@ -518,3 +518,10 @@ def test_a_step_on_its_way_down_a_pipe_is_no_leak(lag):
     true[["F4", "F5", "F6"]] = true[["F4", "F5", "F6"]].shift(lag).bfill()
     raw = faulty.readings(file, true, np.random.default_rng(1))
     assert ddr.reconcile(raw, file).events.empty
+
+
+def test_a_steady_valve_is_not_frozen_for_its_neighbours_small_sigmas():
+    rng = np.random.default_rng(0)
+    raw = pd.DataFrame({"F1": rng.normal(104.3, 3, 1440), "F2": rng.normal(100, 3, 1440), "F3": 4})
+    small = ddr.ModelFile(faulty.SPLITTER, {"F1": 2, "F2": 2, "F3": 0.29})
+    assert ddr.reconcile(raw, small).events.empty

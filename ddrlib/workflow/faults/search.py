@@ -64,8 +64,12 @@ class Search:
         self._flows[:, self.places.is_leak] = (
             np.abs(streams) @ abs(self.places.network.matrix).T / 2
         )
-        # Where a meter reads nothing, its estimate is the imbalance itself, and would fit any.
-        is_idle = np.abs(evidence.blocks.y) < 2 * self.places.sigma
+        # Where a meter reads nothing, or never moves, its estimate follows the imbalance alone,
+        # and a share of that would fit any.
+        y = evidence.blocks.y
+        is_idle = (np.abs(y) < 2 * self.places.sigma) | (
+            y.std(axis=0) < self._flows.std(axis=0) / 2
+        )
         self._flows[is_idle & self.places.is_stream] = 0.0
         # Real levels foam and slosh, so a step in one must be large to count.
         moves = np.ptp(evidence.blocks.y, axis=0)

@@ -38,12 +38,12 @@ def stuck_event(tag: str, kind: str, rows: Indices, first: int, last: int) -> Ev
 
 def sentinels(tag: str, y: Array) -> list[Event]:
     """Find codes such as -9999, which stand for no reading and lie far from all real ones."""
-    if not any(_looks_like_a_code(extreme(y)) for extreme in (np.fmin.reduce, np.fmax.reduce)):
+    if not any(looks_like_a_code(extreme(y)) for extreme in (np.fmin.reduce, np.fmax.reduce)):
         return []
     rows, v = present(y)
     is_code, codes = np.zeros(len(v), bool), list[float]()
     while not is_code.all() and len(codes) < 6:
-        ends = {x for x in (v[~is_code].min(), v[~is_code].max()) if _looks_like_a_code(x)}
+        ends = {x for x in (v[~is_code].min(), v[~is_code].max()) if looks_like_a_code(x)}
         if not ends:
             break
         codes += ends
@@ -58,7 +58,8 @@ def sentinels(tag: str, y: Array) -> list[Event]:
     return [stuck_event(tag, "dead", rows, first, last) for first, last in spans]
 
 
-def _looks_like_a_code(value: float) -> bool:
+def looks_like_a_code(value: float) -> bool:
+    """Return whether a value is all nines, the limit of an integer, or huge."""
     nines = re.fullmatch(r"9{3,}(\.9+|\.25)?", f"{abs(value):.12g}")
     return bool(nines) or abs(value) in INTEGER_LIMITS or abs(value) > 1e19
 
