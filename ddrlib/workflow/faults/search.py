@@ -18,7 +18,7 @@ from ddrlib.workflow.faults.evidence import Evidence
 
 ALPHA = 0.05  # the chance of a false alarm from faults that last the whole record
 # The price of an onset or an end is this plus the logarithm of the number of blocks, at which
-# white noise adds about 1 % to the false alarms.
+# white noise adds under 1 % to the false alarms.
 EDGE = 4.5
 SHAPES = {"constant": 0.0, "ramp": 3.0, "share": 5.0}  # and their prices: the simplest wins a tie
 MOST = 24  # faults in one record
