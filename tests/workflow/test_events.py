@@ -320,6 +320,12 @@ def test_a_long_record_is_searched_in_blocks_but_timed_to_the_row(plant):
     assert_spans(ddr.reconcile(raw, file), expected, within=1)
 
 
+def test_a_burst_that_is_lost_in_its_block_is_found_by_its_outliers():
+    file, _, raw = record(faulty.bypass, 300_000)
+    raw.loc[123_456:123_460, "F3"] += 10
+    assert_spans(ddr.reconcile(raw, file), [("F3", "bias", 123_456, 123_460)])
+
+
 @PLANTS
 @pytest.mark.parametrize(("unit", "tick"), [(1e-9, 1.0), (1e9, 1.0), (1.0, 1e6)])
 def test_units_change_no_event(plant, unit, tick):

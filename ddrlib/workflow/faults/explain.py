@@ -19,8 +19,8 @@ ALLOWED_SIGMAS = 0.25
 ALLOWED_SHARE = 0.005
 BEYOND_ALLOWED = 2.6  # times what those offsets together could seem to be
 RULED_OUT = 6.0  # in the likelihood ratio: twenty times less likely than the best
-RIVALS = 40  # places that are tried as alternatives
 OWN_STEP = 20.0  # the same, by which one meter's own step must stand out from the others'
+RIVALS = 40  # places that are tried as alternatives
 LAG = 12  # rows, the most that a step may take to pass a node
 BESIDE = 8  # readings on either side of such a step
 
