@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from ddrlib.checks import Array, Indices, Mask
+from ddrlib.workflow.faults.stuck import runs
 from ddrlib.workflow.meters import Meter, size
 
 LONG = 5.5  # usual intervals between two readings, beyond which the gap between them is long
@@ -116,7 +117,7 @@ def bridge(clock: Clock, meter: Meter, y: Array, usable: Mask, held: Mask) -> Br
 
 def _missing(clock: Clock, y: Array, variance: Array, usable: Mask) -> Gaps:
     """Describe the runs of rows that straight lines bridge, or at an end the nearest reading."""
-    (first, last), t, n = _runs(~usable), clock.t, len(y)
+    (first, last), t, n = runs(~usable), clock.t, len(y)
     nothing = np.zeros(len(first), bool)
     if not len(first):
         return Gaps(first, last, nothing, nothing, nothing, np.zeros(0), np.zeros(0))
@@ -166,17 +167,12 @@ def _movement(y: Array, noise: float, intervals: Array, at_end: Mask, jump: Arra
 
 def _held(clock: Clock, variance: Array, held: Mask) -> Gaps:
     """Describe the runs of rows that repeat a logged value, and so repeat its error."""
-    first, last = _runs(held)
+    first, last = runs(held)
     duration, never = clock.t[last] - clock.t[first], np.zeros(len(first), bool)
     logged = clock.dt[np.maximum(first - 1, 0)]
     leverage = variance[first] * duration * (duration + 2 * logged - duration / (last - first))
     movement = np.zeros(len(first))  # the meter's sigma has the deadband in it
     return Gaps(first, last, ~never, never, never, movement, leverage)
-
-
-def _runs(mask: Mask) -> tuple[Indices, Indices]:
-    ends = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return ends[::2], ends[1::2]
 
 
 def _usual(intervals: Array) -> Array:
