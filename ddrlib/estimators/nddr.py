@@ -18,6 +18,7 @@ from ddrlib.estimators.estimator import Estimator
 from ddrlib.estimators.first_guess import Adaptation, Guess
 from ddrlib.estimators.method import Method
 from ddrlib.estimators.roles import Roles
+from ddrlib.models.conversion import own_model
 from ddrlib.models.ode import OdeModel
 from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.compiling import Job, compilable, kernel
@@ -104,6 +105,7 @@ class NDDR(Estimator):
         arrival_cost: bool | Mapping[str, float] = False,
         loss: str = "squares",
     ) -> None:
+        model = own_model(model)
         roles = Roles(model, sigma, estimate, initial)
         check_known([loss], LOSSES, "loss")
         settings = Settings(
