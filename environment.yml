@@ -5,6 +5,7 @@ channels:
 dependencies:
   - python=3.11
   - bokeh>=3.9
+  - casadi>=3.7
   - charset-normalizer>=3.3
   - control>=0.10.2
   - h5py>=3.11

@@ -9,7 +9,7 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import control
 
@@ -28,8 +28,11 @@ from ddrlib.files.model_entries import (
     sigma_of,
 )
 from ddrlib.files.text import check_file, detect_encoding
+from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
+
+Model: TypeAlias = Network | TransferModel | Equations
 
 FORMAT = 2
 SECTIONS = (
@@ -72,16 +75,17 @@ class ModelFile:
         own unit. Zero says that it is not logged so. By default, the record tells.
     """
 
-    model: Network | TransferModel
+    model: Model
     sigma: Mapping[str, Sigma]
     time_unit: str | None = None
     bounds: Bounds = field(default_factory=dict)
     columns: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     deadbands: Mapping[str, float] = field(default_factory=dict)
+    correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, Network | TransferModel):
+        if not isinstance(self.model, Network | TransferModel | Equations):
             raise TypeError(f"the model must be a Network or a TransferModel, not {self.model!r}")
         check_known(self.sigma.keys(), self.tags, "tag in [sigma], which the model does not use:")
         if not len(self.sigma):
@@ -172,6 +176,13 @@ def load_model(path: str | os.PathLike[str]) -> ModelFile:
         raise ValueError(f"{path}: {error}") from None
 
 
+def is_dynamic(model: Model) -> bool:
+    """Return whether a model links one row to the next, so that their times matter."""
+    if isinstance(model, Equations):
+        return bool(model.states)
+    return isinstance(model, TransferModel) or bool(model.holdups)
+
+
 def _build(document: dict[str, Any]) -> ModelFile:
     version = number({key.casefold(): v for key, v in document.items()}.get("format", 1), "format")
     if version > FORMAT:
@@ -198,7 +209,9 @@ def _build(document: dict[str, Any]) -> ModelFile:
     return ModelFile(model, sigma, top.get("time_unit"), bounds, columns, units, deadbands)
 
 
-def _tags(model: Network | TransferModel) -> list[str]:
+def _tags(model: Model) -> list[str]:
+    if isinstance(model, Equations):
+        return list(model.names)
     if isinstance(model, Network):
         return [*model.streams, *model.holdups]
     return [*model.outputs, *model.inputs]
@@ -264,7 +277,9 @@ def _channel(
     return pair, (control.tf(num, den), number(given.get("delay", 0), f"{place} delay"))
 
 
-def _sections(model: Network | TransferModel) -> Iterator[tuple[str, Mapping[str, Any]]]:
+def _sections(model: Model) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    if isinstance(model, Equations):
+        raise NotImplementedError
     if isinstance(model, TransferModel):
         yield "[operating_point]", model.operating_point
         for (output, source), (system, delay) in model.channels.items():

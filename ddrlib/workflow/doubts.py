@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 
 from ddrlib.estimators.misfit import LEVEL
-from ddrlib.models.network import Network
+from ddrlib.files.model_file import Model
 from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow.meters import Meter, live, noise_level, size
 from ddrlib.workflow.responses import responses
@@ -18,9 +18,7 @@ NOTABLE = 1.3  # times a sigma
 ROWS = 100_000  # are enough to judge by
 
 
-def doubts(
-    table: pd.DataFrame, model: Network | TransferModel, meters: Mapping[str, Meter]
-) -> list[str]:
+def doubts(table: pd.DataFrame, model: Model, meters: Mapping[str, Meter]) -> list[str]:
     """Name the sigmas that seem too small, and the outputs that transfer functions miss."""
     found, t = [], table.index.to_numpy()
     simulated = responses(model, table) if isinstance(model, TransferModel) else []

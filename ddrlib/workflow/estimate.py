@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,16 @@ from ddrlib.estimators.averaging import Averaging
 from ddrlib.estimators.estimator import Estimator, method_of, warn_of_failures
 from ddrlib.estimators.ewma import EWMA
 from ddrlib.estimators.integral import Integral
-from ddrlib.estimators.kalman_smoother import smoothed
 from ddrlib.estimators.method import Method
 from ddrlib.estimators.moving_average import MovingAverage
 from ddrlib.estimators.nddr import NDDR
 from ddrlib.estimators.result import Result, record_of
-from ddrlib.files.model_file import ModelFile
+from ddrlib.files.model_file import Model, ModelFile
+from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.record import Record
+from ddrlib.workflow import rates
 from ddrlib.workflow.bounds import flag_moved, hold_bounds
 from ddrlib.workflow.drift import Drift
 from ddrlib.workflow.flags import flag_screened
@@ -34,12 +35,11 @@ from ddrlib.workflow.responses import responses
 from ddrlib.workflow.rows import RowBalances
 from ddrlib.workflow.screen import Screening
 from ddrlib.workflow.tanks import tank_filter
+from ddrlib.workflow.task import Estimates, Task
 from ddrlib.workflow.timed_filter import Intervals
 
 
-def choose_method(
-    model: Network | TransferModel, method: str | None, *, smooth: bool, window: int | None
-) -> str:
+def choose_method(model: Model, method: str | None, *, smooth: bool, window: int | None) -> str:
     """Return the method's name, if it suits the model and the options."""
     chosen = method or ("kalman" if smooth else _suitable(model)[0])
     check_known([chosen], METHODS, "method")
@@ -57,10 +57,12 @@ def choose_method(
     return chosen
 
 
-def _suitable(model: Network | TransferModel) -> list[str]:
+def _suitable(model: Model) -> list[str]:
     """Return the methods that suit a model, the default first."""
     if isinstance(model, TransferModel):
         return ["kalman", "nddr", "ewma", "moving-average"]
+    if isinstance(model, Equations):
+        return ["kalman", "nddr"] if model.states else ["steady-state"]
     over_time = ["kalman", "integral", "averaging", "ewma", "moving-average"]
     return over_time if model.holdups else ["steady-state", *over_time]
 
@@ -78,7 +80,7 @@ def estimate(
     with progress("reconciling", len(readings.table)) as on_rows:
         # The bands are to count a still tag's error once, however long it lasts.
         meters = {tag: meter._replace(is_still=False) for tag, meter in screening.trusted.items()}
-        task = Task(file.model, meters, readings, smooth, window, on_rows)
+        task = Task(file, meters, readings, smooth, window, on_rows)
         with readings.without(screening.hidden(readings)):
             record, tags = METHODS[method](task)
             widened = _sparing_residuals(record, screening.trusted)
@@ -103,47 +105,10 @@ def _sparing_residuals(record: Record, meters: Mapping[str, Meter]) -> Record:
     return record
 
 
-class Estimates(NamedTuple):
-    """A filled record, and the tag of each of its columns."""
-
-    record: Record
-    tags: Sequence[str]
-
-
-@dataclass
-class Task:
-    """A record in the model's time, with a column for each of the model's tags."""
-
-    model: Any
-    meters: Mapping[str, Meter]
-    readings: Readings
-    smooth: bool
-    window: int | None
-    on_rows: Callable[[float], object]
-
-    @property
-    def data(self) -> pd.DataFrame:
-        """The readings that the screening lets through."""
-        return self.readings.table
-
-    @property
-    def sigma(self) -> dict[str, float]:
-        """Each meter's standard deviation at a typical reading."""
-        return {tag: meter.typical for tag, meter in self.meters.items()}
-
-    def run(
-        self, method: Method, data: pd.DataFrame | None = None, share: float = 1.0
-    ) -> Estimates:
-        """Run a method, or its smoother, as this share of the whole work."""
-        data, run = self.data if data is None else data, smoothed if self.smooth else Method.run
-        record = run(method, data, lambda rows: self.on_rows(share * rows))
-        record = record._replace(t=self.data.index.to_numpy())  # `data` may have its own clock
-        warn_of_failures("the reconciliation", record, self.data.index)
-        return Estimates(record, method.columns.variables)
-
-
 def kalman(task: Task) -> Estimates:
     """Filter with the model's error estimated from the record."""
+    if isinstance(task.model, Equations):
+        return rates.kalman(task)
     if isinstance(task.model, Network):
         return task.run(*tank_filter(task.model, task.meters, task.data))
     outputs, simulated = list(task.model.outputs), responses(task.model, task.data)
@@ -190,7 +155,9 @@ def averaging(task: Task) -> Estimates:
 
 
 def nddr(task: Task) -> Estimates:
-    """Fit the transfer functions over a moving window."""
+    """Fit the rates or the transfer functions over a moving window."""
+    if isinstance(task.model, Equations):
+        return rates.nddr(task)
     sigma = {tag: sd for tag, sd in task.sigma.items() if sd}
     record, tags = task.run(method_of(NDDR(task.model, sigma, task.window or 30)))
     kept = [j for j, tag in enumerate(tags) if tag in sigma or tag in task.model.outputs]

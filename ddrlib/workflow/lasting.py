@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from ddrlib.checks import Indices
+from ddrlib.files.model_file import Model
 from ddrlib.models.network import Network
-from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.projection import Projection
 from ddrlib.numerics.record import Record
 from ddrlib.workflow.meters import Meter
@@ -34,7 +34,7 @@ class RowError(NamedTuple):
 def allow_for_lasting_errors(
     record: Record,
     tags: Sequence[str],
-    model: Network | TransferModel,
+    model: Model,
     meters: Mapping[str, Meter],
     method: str,
 ) -> None:
@@ -60,9 +60,7 @@ def allow_for_lasting_errors(
         record.residuals[:, [j for j, tag in enumerate(tags) if tag in stored]] = np.nan
 
 
-def _row_errors(
-    model: Network | TransferModel, meters: Mapping[str, Meter], rows: int
-) -> dict[str, RowError]:
+def _row_errors(model: Model, meters: Mapping[str, Meter], rows: int) -> dict[str, RowError]:
     """Return each variable's error once a row has been reconciled on its own."""
     errors = {
         tag: RowError(meter.typical**2, meter.typical**2, min(meter.span, rows))

@@ -9,15 +9,15 @@ import pandas as pd
 from scipy import ndimage
 
 from ddrlib.checks import Mask
+from ddrlib.files.model_file import Model
 from ddrlib.models.network import Network
-from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow.meters import SPIKE, Meter, spikes
 from ddrlib.workflow.prepare import Readings
 from ddrlib.workflow.rows import RowBalances
 
 
 def find_outliers(
-    model: Network | TransferModel,
+    model: Model,
     meters: Mapping[str, Meter],
     readings: Readings,
     signal: pd.DataFrame,

@@ -16,7 +16,7 @@ from ddrlib.checks import Array, Mask, check_known, column_values, sample_times,
 from ddrlib.files.breaks import break_rows
 from ddrlib.files.clock import SECONDS, time_unit
 from ddrlib.files.header import UNIT
-from ddrlib.files.model_file import ModelFile
+from ddrlib.files.model_file import ModelFile, is_dynamic
 from ddrlib.files.readings import spelling
 from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow.holding import hold_values
@@ -50,7 +50,7 @@ def prepare(data: pd.DataFrame, file: ModelFile, data_time_unit: str | None) -> 
     """Pick the model's tags from a table, and note those that cannot be used."""
     model, notes = file.model, list(data.attrs.get("notes", []))
     inputs = list(model.inputs) if isinstance(model, TransferModel) else []
-    dynamic = isinstance(model, TransferModel) or bool(model.holdups)
+    dynamic = is_dynamic(model)
     read = list(dict.fromkeys([*file.sigma, *inputs]))
     sample_times(data.iloc[:1000], matter=dynamic)
     unit = file.time_unit if dynamic else None

@@ -11,8 +11,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ddrlib.checks import Array, Mask
+from ddrlib.files.model_file import Model
 from ddrlib.models.network import Network
-from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow.events import Event
 from ddrlib.workflow.faults import stuck
 from ddrlib.workflow.faults.dropouts import dropouts
@@ -34,9 +34,7 @@ def sentinels(tag: str, t: Array, y: Array) -> list[Event]:
     return _widened(stuck.sentinels(tag, np.where(on_ramp, np.nan, y)), {tag: on_ramp})
 
 
-def zeros(
-    model: Network | TransferModel, meters: Mapping[str, Meter], readings: Readings
-) -> list[Event]:
+def zeros(model: Model, meters: Mapping[str, Meter], readings: Readings) -> list[Event]:
     """Find the interpolated meters that are dead at zero. A real shutdown keeps its ramps."""
     table, t = readings.table, readings.table.index.to_numpy()
     streams, on_ramp, found = getattr(model, "streams", ()), {}, []

@@ -10,9 +10,8 @@ import pandas as pd
 
 from ddrlib.estimators.misfit import misfit_table, misfit_words
 from ddrlib.estimators.result import Result, record_of
+from ddrlib.files.model_file import Model
 from ddrlib.files.results import check_table_path, write_results, write_table
-from ddrlib.models.network import Network
-from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow.events import Event, event_table
 from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.periods import parse_period
@@ -47,7 +46,7 @@ class Reconciliation(Result):
         self,
         result: Result,
         index: pd.Index,
-        model: Network | TransferModel,
+        model: Model,
         table: pd.DataFrame,
         meters: Mapping[str, Meter],
         suspects: Sequence[tuple[str, ...]],

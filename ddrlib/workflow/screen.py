@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import ndimage
 
 from ddrlib.checks import Mask
-from ddrlib.files.model_file import ModelFile
+from ddrlib.files.model_file import Model, ModelFile
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow import ramps
@@ -135,7 +135,7 @@ def _usable(meters: Mapping[str, Meter], table: pd.DataFrame) -> dict[str, Meter
 
 
 def _stuck_alone(
-    model: Network | TransferModel,
+    model: Model,
     meters: Mapping[str, Meter],
     table: pd.DataFrame,
     signal: pd.DataFrame,

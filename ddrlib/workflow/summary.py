@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ddrlib.checks import Array
+from ddrlib.files.model_file import Model
 from ddrlib.models.network import Network
-from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.record import Flag, Record
 from ddrlib.workflow.events import Event
 from ddrlib.workflow.meters import Meter, size
@@ -28,7 +28,7 @@ class Summary:
     record: Record
     tags: Sequence[str]  # the record's columns
     index: pd.Index  # its rows, as the user's data has them
-    model: Network | TransferModel
+    model: Model
     time_unit: str | None  # the model's, if the file names it
     readings: pd.DataFrame  # all of them, indexed by the model's time
     times: pd.Index  # their rows, as the user's data has them; "averaging" has fewer in `index`

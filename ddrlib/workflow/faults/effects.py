@@ -9,8 +9,8 @@ import pandas as pd
 
 from ddrlib.checks import Array, Indices
 from ddrlib.estimators.result import Result, record_of
+from ddrlib.files.model_file import Model
 from ddrlib.models.network import Network
-from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow.events import Event
 from ddrlib.workflow.faults.places import Places
 from ddrlib.workflow.meters import Meter
@@ -21,7 +21,7 @@ SPOILT = 0.5  # standard deviations: a 95 % band that is shifted so far covers 9
 def with_effects(
     events: Sequence[Event],
     result: Result,
-    model: Network | TransferModel,
+    model: Model,
     meters: Mapping[str, Meter],
     table: pd.DataFrame,
 ) -> list[Event]:

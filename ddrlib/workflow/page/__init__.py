@@ -11,6 +11,7 @@ import numpy as np
 from ddrlib import __version__
 from ddrlib.atomic import write_whole
 from ddrlib.models.network import Network
+from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow.page import curves, plots, tables, words
 from ddrlib.workflow.page.accounts import accounts
 from ddrlib.workflow.page.clock import Clock
@@ -41,7 +42,7 @@ def write_page(path: Path, summary: Summary, period: str | None = None) -> None:
         sections["balances"] = tables.balances_table(summary)
     elif period is not None:
         raise ValueError("a period is for totals, which need a model of balances")
-    else:
+    elif isinstance(model, TransferModel):
         responses = tables.best_responses(summary, model)
         sections["fit"] = tables.fit_table(summary, responses)
         sections["channels"] = tables.channels_table(model)
