@@ -1,4 +1,4 @@
-"""python-control's systems as our models, and ours as python-control's."""
+"""python-control's systems as our models."""
 
 from __future__ import annotations
 
