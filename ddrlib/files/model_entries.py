@@ -24,30 +24,40 @@ def entries(table: Any, place: str, keys: Sequence[str] | None = None) -> dict[s
 
 
 def by_tag(
-    table: Any, place: str, tags: Collection[str] = (), keys: Sequence[str] = (), prefix: str = ""
+    table: Any, place: str, tags: Collection[str] = (), keys: Sequence[str] = ()
 ) -> Iterator[tuple[str, Any]]:
     """Yield a table's entries, each of which may be a table of its own, with these `keys`.
 
     TOML takes an unquoted tag with a dot for nested tables, so ``F.percent = 2`` is the same to it
     as ``F = { percent = 2 }``. The model's `tags` tell which is meant.
     """
-    for key, value in entries(table, place).items():
-        name = label(prefix + key)
-        if not isinstance(value, dict) or (name in tags and not value and keys):
-            yield name, value
-            continue
-        longer = {k: v for k, v in value.items() if _begins_a_tag(f"{prefix}{key}.{k}", tags)}
-        own = {k: v for k, v in value.items() if k not in longer}
-        if own and keys and (name in tags or any(k.casefold() in keys for k in own)):
-            yield name, own
-        else:
-            longer = value
-        yield from by_tag(longer, place, tags, keys, f"{prefix}{key}.")
+    beginnings = {*tags, *(tag[:i] for tag in tags for i, sign in enumerate(tag) if sign == ".")}
+
+    def flattened(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+        for key, value in table.items():
+            name = label(prefix + key)
+            if not isinstance(value, dict) or (name in tags and not value and keys):
+                yield name, value
+                continue
+            longer = {k: v for k, v in value.items() if label(f"{prefix}{key}.{k}") in beginnings}
+            own = {k: v for k, v in value.items() if k not in longer}
+            if own and keys and (name in tags or any(k.casefold() in keys for k in own)):
+                yield name, own
+            else:
+                longer = value
+            yield from flattened(longer, f"{prefix}{key}.")
+
+    return flattened(entries(table, place), "")
 
 
-def _begins_a_tag(name: str, tags: Collection[str]) -> bool:
-    name = label(name)
-    return name in tags or any(tag.startswith(f"{name}.") for tag in tags)
+def by_name(table: Any, place: str) -> dict[str, Any]:
+    """Return a table whose keys define names, which may have dots in them."""
+    found: dict[str, Any] = {}
+    for name, value in by_tag(table, place):
+        if name in found:
+            raise ValueError(f"{place} has {name} twice")
+        found[name] = value
+    return found
 
 
 def name_of(value: Any, place: str, what: str = "a tag's name") -> str:

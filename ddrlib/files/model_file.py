@@ -1,4 +1,4 @@
-"""The model file: balances or transfer functions in TOML, with the meters' sigmas."""
+"""The model file: balances, equations or transfer functions in TOML, with the meters' sigmas."""
 
 from __future__ import annotations
 
@@ -14,12 +14,14 @@ from typing import Any, TypeAlias
 import control
 
 from ddrlib.atomic import write_whole
-from ddrlib.checks import Bounds, check_known
+from ddrlib.checks import Bounds, check_known, name_list
 from ddrlib.files.clock import SECONDS, time_unit
+from ddrlib.files.correlations import Correlations, checked_correlations, read_correlations
 from ddrlib.files.model_entries import (
     SIGMA_KEYS,
     Sigma,
     amount,
+    by_name,
     by_tag,
     entries,
     limits_of,
@@ -35,6 +37,8 @@ from ddrlib.models.transfer import TransferModel
 Model: TypeAlias = Network | TransferModel | Equations
 
 FORMAT = 2
+DEFINITIONS = ("constants", "parameters", "equations", "rates", "derived")
+NONLINEAR = ("components", *DEFINITIONS, "correlation")  # any of these makes the model `Equations`
 SECTIONS = (
     "format",
     "time_unit",
@@ -44,9 +48,8 @@ SECTIONS = (
     "nodes",
     "transfer",
     "operating_point",
+    *NONLINEAR,
 )
-# Format 2 keeps these names for models that this version cannot solve.
-RESERVED = ("components", "constants", "equations", "correlation", "derived", "rates", "parameters")
 TAG_KEYS = ("column", "unit", "deadband")
 MAX_ORDER = 20
 
@@ -57,7 +60,7 @@ class ModelFile:
 
     Parameters
     ----------
-    model : Network or TransferModel
+    model : Network, Equations or TransferModel
     sigma : mapping of str to float, str or mapping
         For each measured tag, its standard deviation; a share of the reading, such as "2%"; the
         larger of the two, as ``{"percent": 2, "floor": 0.1}``; or "auto", to estimate it from the
@@ -73,6 +76,9 @@ class ModelFile:
     deadbands : mapping of str to float, optional
         For a tag that is logged only on change, how far it must move to be logged again, in its
         own unit. Zero says that it is not logged so. By default, the record tells.
+    correlations : mapping of (str, str) to float, optional
+        The correlation coefficient of two meters' errors, for a model without tanks or rates. With
+        any of these, a `Network` becomes the `network` of an `Equations`.
     """
 
     model: Model
@@ -82,11 +88,15 @@ class ModelFile:
     columns: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     deadbands: Mapping[str, float] = field(default_factory=dict)
-    correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    correlations: Correlations = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Network | TransferModel | Equations):
-            raise TypeError(f"the model must be a Network or a TransferModel, not {self.model!r}")
+            raise TypeError(
+                f"the model must be a Network, Equations or a TransferModel, not {self.model!r}"
+            )
+        if isinstance(self.model, Equations):
+            self._check_roles(self.model)
         check_known(self.sigma.keys(), self.tags, "tag in [sigma], which the model does not use:")
         if not len(self.sigma):
             raise ValueError("[sigma] lists no tag, so nothing is measured")
@@ -108,13 +118,42 @@ class ModelFile:
             "deadbands": {
                 tag: amount(size, f"[tags] {tag} deadband") for tag, size in self.deadbands.items()
             },
+            "correlations": checked_correlations(self.correlations, self.sigma.keys()),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if self.correlations and is_dynamic(self.model):
+            raise ValueError(
+                "[[correlation]] needs a steady model, without tanks, [rates] or [[transfer]]"
+            )
+        if self.correlations and isinstance(self.model, Network):
+            object.__setattr__(self, "model", Equations(network=self.model))
         if self.time_unit is not None:
             unit = time_unit(str(self.time_unit))
             check_known([unit or self.time_unit], SECONDS, "time_unit")
             object.__setattr__(self, "time_unit", unit)
+
+    def _check_roles(self, model: Equations) -> None:
+        """Refuse a sigma or a bound for a name that cannot have one."""
+        sections = {
+            "[sigma]": self.sigma.keys(),
+            "[bounds]": self.bounds,
+            "[tags]": [*self.columns, *self.units, *self.deadbands],
+        }
+        for section, names in sections.items():
+            for name in names:
+                if name in model.constants:
+                    why = "a constant; take it out of [constants] to make it a variable"
+                elif name in model.parameters and section == "[sigma]":
+                    why = "a parameter, which has no meter; take it out of one of the two"
+                elif name in model.derived and section != "[tags]":
+                    why = (
+                        "in [derived], which is only reported; write it under [equations] instead, "
+                        f'as "{name} = ..."'
+                    )
+                else:
+                    continue
+                raise ValueError(f"{section} {name} is {why}")
 
     @property
     def tags(self) -> list[str]:
@@ -133,14 +172,19 @@ class ModelFile:
             for tag, value in values.items():
                 tags.setdefault(tag, {})[key] = value
         has_floor = any(isinstance(sigma, Mapping) for sigma in self.sigma.values())
-        top: dict[str, Any] = {"format": 2 if tags or self.bounds or has_floor else 1}
+        nonlinear = list(_nonlinear_sections(self.model, self.correlations))
+        components = self.model.components if isinstance(self.model, Equations) else ()
+        is_new = tags or self.bounds or has_floor or nonlinear or components
+        top: dict[str, Any] = {"format": 2 if is_new else 1}
         if self.time_unit:
             top["time_unit"] = self.time_unit
+        if components:
+            top["components"] = list(components)
         optional = {"": top, "[tags]": tags, "[sigma]": self.sigma, "[bounds]": self.bounds}
         sections = [(title, table) for title, table in optional.items() if table]
         text = [
             "\n".join([title, *(f"{_key(key)} = {_toml(value)}" for key, value in table.items())])
-            for title, table in [*sections, *_sections(self.model)]
+            for title, table in [*sections, *_sections(self.model), *nonlinear]
         ]
         write_whole(Path(path), "\n\n".join(text).lstrip() + "\n")
 
@@ -172,8 +216,10 @@ def load_model(path: str | os.PathLike[str]) -> ModelFile:
     except tomllib.TOMLDecodeError as error:
         hint = 'text needs quotes, as in "2%", and numbers a decimal point'
         raise ValueError(f"{path}: not valid TOML: {error}; {hint}") from None
+    except RecursionError:
+        raise ValueError(f"{path}: its tables or lists are nested too deeply") from None
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{path}: {' '.join(str(error).splitlines())}") from None
 
 
 def is_dynamic(model: Model) -> bool:
@@ -189,11 +235,7 @@ def _build(document: dict[str, Any]) -> ModelFile:
         raise ValueError(
             f"it has format {version:g}, and this ddrlib reads up to {FORMAT}; upgrade ddrlib"
         )
-    for key in document:
-        if key.casefold() in RESERVED:
-            raise ValueError(
-                f"this ddrlib cannot use {key!r} in a model file; it reads {', '.join(SECTIONS)}"
-            )
+    _check_placing(document)
     top = entries(document, "the top level", SECTIONS)
     model = _model(top)
     names = set(_tags(model))
@@ -206,7 +248,18 @@ def _build(document: dict[str, Any]) -> ModelFile:
     )
     sigma = dict(by_tag(top.get("sigma", {}), "[sigma]", names, SIGMA_KEYS))
     bounds = dict(by_tag(top.get("bounds", {}), "[bounds]", names, ("lower", "upper")))
-    return ModelFile(model, sigma, top.get("time_unit"), bounds, columns, units, deadbands)
+    correlations = read_correlations(top.get("correlation", []))
+    unit = top.get("time_unit")
+    return ModelFile(model, sigma, unit, bounds, columns, units, deadbands, correlations)
+
+
+def _check_placing(document: dict[str, Any]) -> None:
+    """Name two slips that TOML allows: a section in two spellings, and a top key too far down."""
+    name_list([key.casefold() for key in document if key.casefold() in NONLINEAR], "the file")
+    for section, table in document.items():
+        listed = table.get("components") if isinstance(table, dict) else None
+        if isinstance(listed, list) and any(isinstance(name, str) for name in listed):
+            raise ValueError(f"components must stand at the top of the file, not under [{section}]")
 
 
 def _tags(model: Model) -> list[str]:
@@ -217,28 +270,47 @@ def _tags(model: Model) -> list[str]:
     return [*model.outputs, *model.inputs]
 
 
-def _model(top: dict[str, Any]) -> Network | TransferModel:
-    if ("nodes" in top) == ("transfer" in top):
-        raise ValueError("it needs either [nodes.NAME] tables or [[transfer]] tables, and not both")
-    model: Network | TransferModel
-    if "nodes" in top:
-        if "operating_point" in top:
-            raise ValueError("[operating_point] belongs with [[transfer]], not with balances")
-        model = Network(
-            {name: _node(name, node) for name, node in entries(top["nodes"], "[nodes]").items()}
+def _model(top: dict[str, Any]) -> Model:
+    nonlinear = [key for key in NONLINEAR if top.get(key) not in (None, {}, [], [{}])]
+    if "transfer" in top:
+        if "nodes" in top:
+            raise ValueError(
+                "it needs either [nodes.NAME] tables or [[transfer]] tables, and not both"
+            )
+        if nonlinear:
+            raise ValueError(
+                f"{nonlinear[0]!r} cannot be used beside [[transfer]]; write the transfer "
+                "functions as [rates], or take it out"
+            )
+        return _transfer_model(top)
+    if not top.keys() & {"nodes", *nonlinear} & {"nodes", "equations", "rates"}:
+        raise ValueError(
+            "it needs [nodes.NAME] tables, [equations], [rates] or [[transfer]] tables"
         )
-    else:
-        tables = top["transfer"] if isinstance(top["transfer"], list) else [top["transfer"]]
-        channels: dict[tuple[str, str], Any] = {}
-        for count, table in enumerate(tables, start=1):
-            pair, channel = _channel(table, f"[[transfer]] number {count}")
-            if channels.setdefault(pair, channel) is not channel:
-                raise ValueError(f"[[transfer]] number {count} repeats {pair[1]} to {pair[0]}")
-        point = by_tag(top.get("operating_point", {}), "[operating_point]")
-        model = TransferModel(
-            channels, {tag: number(x, f"[operating_point] {tag}") for tag, x in point}
-        )
-    return model
+    if "operating_point" in top:
+        raise ValueError("[operating_point] belongs with [[transfer]], not with balances")
+    nodes = entries(top.get("nodes", {}), "[nodes]")
+    nodes = {name: _node(name, node) for name, node in nodes.items()}
+    if not nonlinear:
+        return Network(nodes)
+    parts = top["components"] if "components" in nonlinear else []
+    parts = parts if isinstance(parts, list) else [parts]
+    return Equations(
+        network=Network(nodes) if nodes else None,
+        components=[name_of(part, "components", "each component's name") for part in parts],
+        **{key: by_name(top[key], f"[{key}]") for key in DEFINITIONS if key in nonlinear},
+    )
+
+
+def _transfer_model(top: dict[str, Any]) -> TransferModel:
+    tables = top["transfer"] if isinstance(top["transfer"], list) else [top["transfer"]]
+    channels: dict[tuple[str, str], Any] = {}
+    for count, table in enumerate(tables, start=1):
+        pair, channel = _channel(table, f"[[transfer]] number {count}")
+        if channels.setdefault(pair, channel) is not channel:
+            raise ValueError(f"[[transfer]] number {count} repeats {pair[1]} to {pair[0]}")
+    point = by_tag(top.get("operating_point", {}), "[operating_point]")
+    return TransferModel(channels, {tag: number(x, f"[operating_point] {tag}") for tag, x in point})
 
 
 def _node(name: str, table: Any) -> dict[str, Any]:
@@ -277,9 +349,22 @@ def _channel(
     return pair, (control.tf(num, den), number(given.get("delay", 0), f"{place} delay"))
 
 
+def _nonlinear_sections(
+    model: Model, correlations: Correlations
+) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    if isinstance(model, Equations):
+        for key in DEFINITIONS:
+            if table := getattr(model, key):
+                yield f"[{key}]", {name: getattr(x, "text", x) for name, x in table.items()}
+    for pair, rho in correlations.items():
+        yield "[[correlation]]", {"between": list(pair), "rho": rho}
+
+
 def _sections(model: Model) -> Iterator[tuple[str, Mapping[str, Any]]]:
     if isinstance(model, Equations):
-        raise NotImplementedError
+        if model.network is not None:
+            yield from _sections(model.network)
+        return
     if isinstance(model, TransferModel):
         yield "[operating_point]", model.operating_point
         for (output, source), (system, delay) in model.channels.items():

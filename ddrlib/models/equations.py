@@ -107,6 +107,7 @@ class Equations:
         self.names = (*self.variables, *self.parameters, *self.derived)
         #: The derived quantities, each after those that it uses.
         self.derived_order = _in_order(self.derived)
+        self._check_each_has_an_unknown()
 
     def __repr__(self) -> str:
         sizes = len(self.variables), len(self.balances), len(self.states)
@@ -170,6 +171,15 @@ class Equations:
                 else:
                     yield True, holdup, total / tanks.data[i][0]
 
+    def _check_each_has_an_unknown(self) -> None:
+        fixed = set(self.constants)
+        for name in self.derived_order:
+            if fixed.issuperset(self.derived[name].names):
+                fixed.add(name)
+        for name, equation in self.equations.items():
+            if fixed.issuperset(equation.names):
+                raise ValueError(f"[equations] {name} has no variable, only numbers and constants")
+
     def _check_defined_once(self, own: Sequence[str]) -> None:
         seen = dict.fromkeys(own, "a stream, an assay or a state")
         sections = {
@@ -187,7 +197,9 @@ class Equations:
 def _table(table: Any, section: str) -> dict[str, Any]:
     if not isinstance(table, Mapping | None):
         raise ValueError(f"{section} must map names to their entries")
-    name_list(list(table or {}), section)
+    for name in table or {}:
+        if not isinstance(name, str) or not name.strip():
+            raise ValueError(f"{section} needs a name for each entry, not {name!r}")
     return dict(table or {})
 
 

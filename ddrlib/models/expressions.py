@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import operator
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn
@@ -127,7 +128,7 @@ def parse(text: Any, place: str, *, is_equation: bool = False) -> Expression:
         raise ValueError(f'{place} must be text in quotes, such as "{example}"')
     if len(text) > LONGEST:
         raise ValueError(f"{place} has {len(text)} characters; split it into parts of {LONGEST}")
-    parser = _Parser(text, place)
+    parser = _Parser(unicodedata.normalize("NFC", text), place)  # as a model file's tags are
     parser.whole(is_equation=is_equation)
     return Expression(tuple(parser.steps), text)
 
@@ -196,7 +197,10 @@ class _Parser:
                 self._fail("the number is too large")
             self.steps.append(Step("number", float(self._waiting.pop().text)))
         elif kind in ("name", "quoted"):
-            self.steps.append(Step("name", self._waiting.pop().text.strip("'")))
+            if not (name := " ".join(text.strip("'").split())):
+                self._fail("the name in quotes is empty")
+            self._waiting.pop()
+            self.steps.append(Step("name", name))
         elif text == "=" and self._text[: self._next.start].endswith("="):
             self._fail("write a single =")
         else:

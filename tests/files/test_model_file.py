@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 
 import control
@@ -51,6 +52,54 @@ num = [0.7]
 den = [150.0, 1.0]
 delay = 15.0
 """
+NONLINEAR = """\
+format = 2
+components = ["Cu"]
+[tags]
+recovery = { unit = "%" }
+[sigma]
+F = 1
+C = "2%"
+F_Cu = 0.1
+TI.out = 0.5
+"TI-1 in" = 0.5
+[bounds]
+UA = [0, inf]
+[nodes.cell]
+in = ["F"]
+out = ["C", "T"]
+[constants]
+cp = 4.19
+air.T = 20
+[parameters]
+UA = 3
+[equations]
+heat = "F * cp * (TI.out - 'TI-1  in') = Q"
+duty = "Q = UA * (air.T - TI.out)"
+[derived]
+recovery = "100 * C * C_Cu / (F * F_Cu)"
+[[correlation]]
+between = ["F", "C"]
+rho = 0.2
+"""
+RATES = """\
+[Sigma]
+PT4.Level = 0.01
+feed = 0
+[Parameters]
+valve = 0.1
+[Rates]
+PT4.Level = "feed - valve * sqrt(PT4.Level)"
+"""
+SPLITTER = '[sigma]\nF = 1\na = 1\n[nodes.n]\nin = ["F"]\nout = ["a", "b"]\n'
+
+
+def correlation(first, second, rho):
+    return f'[[correlation]]\nbetween = ["{first}", "{second}"]\nrho = {rho}\n'
+
+
+def with_sigma(line):
+    return NONLINEAR.replace("[sigma]", f"[sigma]\n{line}")
 
 
 @pytest.fixture
@@ -103,6 +152,55 @@ def test_a_file_is_saved_in_the_lowest_format_that_holds_it(load, tmp_path, cont
     assert (tmp_path / "again.toml").read_text().startswith(f"format = {version}\n")
 
 
+def test_equations_load_and_survive_saving(load, tmp_path):
+    load(NONLINEAR).save(tmp_path / "again.toml")
+    assert (tmp_path / "again.toml").read_text().startswith("format = 2\n")
+    file = ddr.load_model(tmp_path / "again.toml")
+    assert file.tags == [
+        *["F", "C", "T", "F_Cu", "C_Cu", "T_Cu", "TI.out", "TI-1 in", "Q"],
+        *["UA", "recovery"],
+    ]
+    assert (file.correlations, file.bounds) == ({("F", "C"): 0.2}, {"UA": (0, np.inf)})
+    assert file.model.parameters == {"UA": 3}
+    scope = file.model.scope(dict(zip(file.tags, range(1, 11), strict=False)))
+    misses = {name: balance.evaluate(scope) for name, balance in file.model.balances.items()}
+    assert misses == pytest.approx({"cell": -4, "cell (Cu)": -24, "heat": -13.19, "duty": -121})
+    assert scope["recovery"] == 250
+
+
+def test_rates_load_and_survive_saving(load, tmp_path):
+    load(RATES).save(tmp_path / "again.toml")
+    model = ddr.load_model(tmp_path / "again.toml").model
+    assert (model.states, model.inputs, model.network) == (("PT4.Level",), ("feed",), None)
+
+
+def test_a_correlation_alone_makes_equations_of_a_network(load):
+    network = load(SPLITTER).model
+    in_python = ddr.ModelFile(network, {"F": 1, "a": 1}, correlations={("F", "a"): -0.5})
+    for file in in_python, load(SPLITTER + correlation("F", "a", -0.5)):
+        assert file.model.network.streams == network.streams
+        assert file.correlations == {("F", "a"): -0.5}
+
+
+def test_empty_sections_change_nothing(load):
+    empty = "[equations]\n[rates]\n[derived]\n[constants]\n[parameters]\n[[correlation]]\n"
+    assert isinstance(load(f"components = []\n{SPLITTER}{empty}").model, ddr.Network)
+    assert isinstance(load(TRANSFER + empty).model, ddr.TransferModel)
+
+
+def test_correlations_are_accepted_just_when_their_eigenvalues_are_positive():
+    rng, tags = np.random.default_rng(0), list("abcde")
+    network, outcomes = ddr.Network({"n": {"in": tags}}), set()
+    for _ in range(60):
+        half = np.triu(rng.uniform(-0.9, 0.9, (5, 5)) * (rng.random((5, 5)) < 0.5), 1)
+        pairs = {(tags[i], tags[j]): half[i, j] for i, j in np.argwhere(half)}
+        is_possible = np.linalg.eigvalsh(np.eye(5) + half + half.T).min() > 0
+        outcomes.add(is_possible)
+        with contextlib.nullcontext() if is_possible else pytest.raises(ValueError, match="contra"):
+            ddr.ModelFile(network, dict.fromkeys(tags, 1), correlations=pairs)
+    assert outcomes == {True, False}
+
+
 @pytest.mark.parametrize("other", ["b", "V1"])
 def test_an_unquoted_tag_may_end_like_a_key(load, other):
     nodes = f'[nodes.n]\nin = ["V1.percent"]\nout = ["V1.floor", "{other}"]'
@@ -129,8 +227,31 @@ def test_awkward_names_survive_saving(tmp_path):
         (BALANCES.replace('"h"', '"fortnights"'), "unknown time_unit"),
         (BALANCES.replace('["F1"]', "[true]"), "in must hold a tag's name"),
         (BALANCES + TRANSFER[TRANSFER.index("[[") :], "not both"),
-        (DESCRIBED + "[equations]\nheat = 'Q = 1'", "cannot use 'equations'"),
-        ("components = ['Cu']\n" + DESCRIBED, "cannot use 'components'"),
+        (TRANSFER + "[derived]\nrise = 'T1 - 21'", "'derived' cannot be used beside"),
+        ("[sigma]\na = 1\n[derived]\nb = 'a'", r"needs \[nodes.NAME\] tables, \[equations"),
+        (with_sigma("cp = 1"), r"\[sigma\] cp is a constant"),
+        (with_sigma("UA = 1"), r"\[sigma\] UA is a parameter"),
+        (with_sigma("recovery = 1"), r"\[sigma\] recovery is in \[derived"),
+        (with_sigma("components = ['Zn']"), r"top of the file, not under \[sigma"),
+        (NONLINEAR.replace("UA = [", "recovery = ["), r"\[bounds\] recovery.*under \[equations"),
+        (NONLINEAR.replace("* cp *", "* cp "), r"\[equations\] heat, character 5"),
+        (NONLINEAR + "[Equations]\nmore = 'Q = 1'", "'equations' appears 2 times"),
+        (NONLINEAR.replace("duty =", "a.b = 'Q = 1'\n'a.b' ="), "has a.b twice"),
+        (NONLINEAR.replace("duty =", "odd = 'cp = 4'\nduty ="), "odd has no variable"),
+        (NONLINEAR.replace('["Cu"]', "[true]"), "components must hold each component's name"),
+        (NONLINEAR.replace("4.19", "'hot'"), r"\[constants\] cp must be a number"),
+        (NONLINEAR.replace("rho = 0.2", "rho = 1"), "F and C: rho must be above -1 and below 1"),
+        (NONLINEAR.replace("rho = 0.2", ""), "number 1 lacks the key 'rho'"),
+        (NONLINEAR + correlation("C", "F", 0.1), "number 2 repeats C and F"),
+        (NONLINEAR + correlation("C", "C", 0.1), "two different tags"),
+        (NONLINEAR + correlation("C", "T", 0.1), r"\[sigma\] does not list: 'T'"),
+        (
+            NONLINEAR + correlation("F", "F_Cu", 0.8) + correlation("C", "F_Cu", -0.8),
+            "F, C, F_Cu contradict each other",
+        ),
+        (BALANCES + correlation("F1", "F2", 0.1), "needs a steady model"),
+        (BALANCES + "[rates]\nPT4.Level = 'F1'", "PT4.Level already has a rate"),
+        pytest.param("a = " + "[" * 5000 + "]" * 5000, "nested too deeply", id="deep"),
         (DESCRIBED.replace("floor", "flor"), r"\[sigma\] F2.*Did you mean 'floor'"),
         (DESCRIBED.replace("F2 = ", "F22 = "), r"\[sigma\].*'F22'. Did you mean 'F2'"),
         (DESCRIBED.replace("percent = 2, ", ""), "F2 lacks 'percent'"),
