@@ -17,7 +17,7 @@ from ddrlib.files.model_file import ModelFile, load_model
 from ddrlib.files.results import check_table_path
 from ddrlib.files.table import read_table
 from ddrlib.models.identify import identify
-from ddrlib.models.network import Network
+from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow.meters import Meter, size, spikes
 from ddrlib.workflow.periods import parse_period
 from ddrlib.workflow.pipeline import reconcile_readings
@@ -80,7 +80,9 @@ def reconcile_file(
     """Reconcile a file with a model file, or with transfer functions fitted to it."""
     outputs.check([path, source] if isinstance(source, Path) else [path])
     model = load_model(source) if isinstance(source, Path) else None  # its faults are quick to find
-    if (outputs.totals or outputs.period) and not (model and isinstance(model.model, Network)):
+    if (outputs.totals or outputs.period) and (
+        model is None or isinstance(model.model, TransferModel)
+    ):
         raise ValueError(NO_BALANCES)
     data = read_table(path, **reading)
     if model is None:
