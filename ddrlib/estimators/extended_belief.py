@@ -1,4 +1,4 @@
-"""What the extended Kalman filter believes, and how that belief starts."""
+"""What the extended Kalman filter is given, what it believes, and how that belief starts."""
 
 from __future__ import annotations
 
@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddrlib.checks import Array, Indices
+from ddrlib.checks import Array, Indices, Mask
 from ddrlib.numerics.compiling import compilable
-from ddrlib.numerics.kalman_step import Innovations, new_innovations, variance_of
+from ddrlib.numerics.kalman_step import Innovations, Meters, new_innovations, variance_of
 from ddrlib.numerics.linalg import assign
+from ddrlib.numerics.record import PUSHED
+from ddrlib.numerics.shooting import Layout
 from ddrlib.numerics.unknown_start import UnknownStart, added_variance, begin, new_start
 
 
@@ -26,6 +28,7 @@ class Belief(NamedTuple):
     countdown: Indices  # the restarts that are left, and the samples until the next
     stage: Indices  # by state, how far `spike_or_step` has come with a surprise in that input,
     rivals: Array  # and a row: what to add to x if the filter has judged the surprise wrongly
+    trail: Array  # x and z after each row, for the smoother; else it has no rows
 
 
 class Start(NamedTuple):
@@ -35,6 +38,17 @@ class Start(NamedTuple):
     guess: Array  # or here if there is none,
     P: Array
     width: Array  # and then with this standard deviation in place of P's, unless it is zero
+
+
+class OdeFilter(NamedTuple):
+    """The filter on differential equations. Its states are the layout's unknowns."""
+
+    layout: Layout
+    S: Array  # per unit of time
+    meters: Meters
+    start: Start
+    curved: Mask  # by state, whether it has no meter and the slopes depend on it
+    waits: bool  # whether an input's next reading decides between a spike and a step
 
 
 @compilable
@@ -64,6 +78,7 @@ def blank_belief(states: int, meters: int, algebraic: int = 0) -> Belief:
         countdown=np.zeros(2, np.int64),
         stage=np.zeros(states, np.int64),
         rivals=np.zeros((states, states)),
+        trail=np.zeros((0, states + algebraic)),
     )
 
 
@@ -75,3 +90,22 @@ def believed_variance(belief: Belief, c: Array) -> float:
         return variance
     added, is_guess = added_variance(belief.unknown, c @ belief.unknown.D, variance)
     return np.nan if is_guess else variance + added
+
+
+@compilable
+def follows_a_clipped_state(c: Array, P: Array, free: Array, bounded: Array) -> bool:
+    """Return whether ``c @ x`` is, or goes with, a state that its bound has held back."""
+    for i in range(len(c)):
+        if free[i] != bounded[i] and (
+            c[i] != 0 or (c @ P[i]) ** 2 > PUSHED**2 * variance_of(c, P) * P[i, i]
+        ):
+            return True
+    return False
+
+
+@compilable
+def within_bounds(layout: Layout, x: Array) -> Array:
+    """Return the nearest state that keeps the model's bounds."""
+    lower, upper = layout.lower[layout.unknowns], layout.upper[layout.unknowns]
+    bounded: Array = np.minimum(np.maximum(x, lower), upper)
+    return bounded

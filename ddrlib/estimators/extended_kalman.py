@@ -11,18 +11,23 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ddrlib.checks import Array, Mask, by_name, limit_in_sigmas, starting_values
+from ddrlib.checks import Array, by_name, limit_in_sigmas, starting_values
 from ddrlib.estimators.estimator import Estimator
 from ddrlib.estimators.extended_belief import (
     Belief,
+    OdeFilter,
     Start,
     believed_variance,
     blank_belief,
+    follows_a_clipped_state,
     start_belief,
 )
+from ddrlib.estimators.extended_smoother import smoothed
 from ddrlib.estimators.first_guess import Adaptation, Guess
 from ddrlib.estimators.method import Columns, Method
+from ddrlib.estimators.result import Result
 from ddrlib.estimators.roles import Roles
 from ddrlib.estimators.spike_or_step import (
     allow_unclear_steps,
@@ -47,11 +52,9 @@ from ddrlib.numerics.kalman_step import (
     Meters,
     correct,
     predict_covariance,
-    variance_of,
 )
 from ddrlib.numerics.linalg import assign
 from ddrlib.numerics.record import (
-    PUSHED,
     Flag,
     History,
     Record,
@@ -61,7 +64,6 @@ from ddrlib.numerics.record import (
     withhold,
 )
 from ddrlib.numerics.shooting import (
-    Layout,
     Path,
     algebraic,
     pass_known_inputs,
@@ -165,23 +167,42 @@ class ExtendedKalman(Estimator):
         else:
             self._method = _for_predictors(model, sigma, initial, options)
 
+    def smooth(self, data: pd.DataFrame) -> Result:
+        """Reconcile a record, using the later samples too.
+
+        This is the extended Rauch-Tung-Striebel smoother, for differential equations. It takes
+        about five to ten times as long as `run`.
+
+        Parameters
+        ----------
+        data : DataFrame
+            As for `run`.
+
+        Returns
+        -------
+        Result
+            A parameter without a `process_sigma` has the same estimate in every row.
+
+        Notes
+        -----
+        The slopes are taken again, from the start and the parameters that the whole record gives,
+        until the estimates settle. So the first rows do not rest on a guess, and with a nonlinear
+        model the last row differs a little from that of `run`. Rows that do not settle are flagged
+        "failed". Outliers and steps are those that the filter finds, but a step counts from its
+        first reading. The stretches on either side of a failure are smoothed apart.
+        """
+        if not isinstance(self._method.job.settings, OdeFilter):
+            raise TypeError(
+                "smooth needs a model in continuous time; `Kalman.smooth` takes linear predictors"
+            )
+        return self._result(smoothed(self._method, data), data.index)
+
 
 class _Options(NamedTuple):
     process_sigma: Mapping[str, float]
     initial_sigma: Mapping[str, float] | None
     gate: float
     jump: float
-
-
-class OdeFilter(NamedTuple):
-    """The filter on differential equations. Its states are the layout's unknowns."""
-
-    layout: Layout
-    S: Array  # per unit of time
-    meters: Meters
-    start: Start
-    curved: Mask  # by state, whether it has no meter and the slopes depend on it
-    waits: bool  # whether an input's next reading decides between a spike and a step
 
 
 def _for_ode(roles: Roles, options: _Options, guesses: Mapping[str, Guess]) -> Method:
@@ -219,7 +240,7 @@ def _for_ode(roles: Roles, options: _Options, guesses: Mapping[str, Guess]) -> M
 @kernel(compile_time=30)
 def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last: int) -> None:
     """Estimate these rows."""
-    layout, (x, P, z, _, used, unknown, doubted, countdown, _, _) = ekf.layout, belief
+    layout, (x, P, z, _, used, unknown, doubted, countdown, _, _, trail) = ekf.layout, belief
     # `decide` leaves a reading out by taking its meter from this copy, for one row.
     meters = Meters(ekf.meters.V.copy(), ekf.meters.share, ekf.meters.gate, ekf.meters.jump)
     unknowns, m = layout.unknowns, len(layout.known)
@@ -263,6 +284,8 @@ def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last
         bounded = np.minimum(np.maximum(free, lower), upper)
         y_hat = g + C @ (bounded - x)
         assign(x, bounded)
+        if len(trail):
+            assign(trail[t], np.concatenate((x, z)))
         if ekf.waits:
             hold_surprises(layout, meters, C, belief, record, t)
         for j in range(m):
@@ -277,7 +300,7 @@ def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last
                 continue
             value = min(max(y_hat[j], layout.lower[j]), layout.upper[j])
             report(record, t, j, value, variance, np.isfinite(layout.sigma[j]))
-            if value != y_hat[j] or _follows_a_clipped_state(C[j], P, free, bounded):
+            if value != y_hat[j] or follows_a_clipped_state(C[j], P, free, bounded):
                 flag_bound(record, t, j)
         if countdown[0] > 0:
             _restart_if_due(ekf, belief)
@@ -306,17 +329,6 @@ def _restart_if_due(ekf: OdeFilter, belief: Belief) -> None:
             kept[j] = max(variances[j], sigma**2) if np.isfinite(sigma) else variances[j]
     assign(belief.P, np.diag(kept))
     begin(belief.unknown, np.diag(width))
-
-
-@compilable
-def _follows_a_clipped_state(c: Array, P: Array, free: Array, bounded: Array) -> bool:
-    """Return whether ``c @ x`` is, or goes with, a state that its bound has held back."""
-    for i in range(len(c)):
-        if free[i] != bounded[i] and (
-            c[i] != 0 or (c @ P[i]) ** 2 > PUSHED**2 * variance_of(c, P) * P[i, i]
-        ):
-            return True
-    return False
 
 
 class PredictorFilter(NamedTuple):

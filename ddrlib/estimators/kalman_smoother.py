@@ -12,7 +12,7 @@ import pandas as pd
 from ddrlib.checks import Array
 from ddrlib.estimators.kalman_filter import Belief, System, filter_rows, interval, report_row
 from ddrlib.estimators.method import Method
-from ddrlib.numerics.compiling import Job, kernel
+from ddrlib.numerics.compiling import Job, compilable, kernel
 from ddrlib.numerics.kalman_step import predict_covariance, variances
 from ddrlib.numerics.linalg import add_outer, assign
 from ddrlib.numerics.record import Record
@@ -87,15 +87,11 @@ def _smooth(
         smooth_variance = variance[k] - variances(HP[k], N)
         report_row(system, record, t, values[k] + HP[k] @ r, smooth_variance, final, of_start)
         for j in range(len(H) - 1, -1, -1):
-            c, K = system.C[j], gains[k, j]
             if s[k, j] > 0:
-                r = r + c * (surprise[k, j] / s[k, j] - K @ r)
+                c, K = system.C[j], gains[k, j]
+                add_reading(r, N, c, K, surprise[k, j], s[k, j])
                 if k < with_start:
                     add_outer(M, 1.0, c, G[k, j] / s[k, j] - K @ M)
-                NK = N @ K
-                half = c * (1 / s[k, j] + K @ NK) / 2 - NK
-                add_outer(N, 1.0, c, half)  # the two make c c' / s + (I - K c')' N (I - K c')
-                add_outer(N, 1.0, half, c)
         if t > 0:
             A_back = system.A[interval(system.edges, record.t, t)].T.copy()
             r, N = A_back @ r, predict_covariance(N, A_back, np.zeros(N.shape))
@@ -103,3 +99,13 @@ def _smooth(
                 assign(M, A_back @ M)
     assign(later.r, r)
     assign(later.N, N)
+
+
+@compilable
+def add_reading(r: Array, N: Array, c: Array, K: Array, surprise: float, s: float) -> None:
+    """Add a reading of ``c @ x`` to the later ones. Its surprise has the variance `s`."""
+    r += c * (surprise / s - K @ r)
+    NK = N @ K
+    half = c * (1 / s + K @ NK) / 2 - NK
+    add_outer(N, 1.0, c, half)  # the two make c c' / s + (I - K c')' N (I - K c')
+    add_outer(N, 1.0, half, c)

@@ -25,7 +25,7 @@ from __future__ import annotations
 import numpy as np
 
 from ddrlib.checks import Array
-from ddrlib.estimators.extended_belief import Belief, believed_variance
+from ddrlib.estimators.extended_belief import Belief, believed_variance, within_bounds
 from ddrlib.numerics.compiling import compilable
 from ddrlib.numerics.kalman_step import Meters, correct
 from ddrlib.numerics.linalg import add_outer, assign
@@ -112,7 +112,7 @@ def decide(
             record.flags[t, j] = Flag.OUTLIER
         else:
             belief.stage[i] = DISMISSED
-        assign(x, _within_bounds(layout, x))
+        assign(x, within_bounds(layout, x))
 
 
 @compilable
@@ -123,7 +123,7 @@ def move_rivals(layout: Layout, belief: Belief, record: Record, t: int, path: Pa
         if belief.stage[i] == SETTLED:
             continue
         # By the model and not by its slopes, which need not hold across a step.
-        worked = shoot(layout, record, t - 1, _within_bounds(layout, x + belief.rivals[i]), z, path)
+        worked = shoot(layout, record, t - 1, within_bounds(layout, x + belief.rivals[i]), z, path)
         other = path.values[1][layout.unknowns]
         if worked and shoot(layout, record, t - 1, x, z, path):
             assign(belief.rivals[i], other - path.values[1][layout.unknowns])
@@ -174,10 +174,3 @@ def _a_state_objects(meters: Meters, record: Record, t: int) -> bool:
         if record.flags[t, j] == Flag.OUTLIER and np.isinf(meters.jump[j]):
             return True
     return False
-
-
-@compilable
-def _within_bounds(layout: Layout, x: Array) -> Array:
-    lower, upper = layout.lower[layout.unknowns], layout.upper[layout.unknowns]
-    bounded: Array = np.minimum(np.maximum(x, lower), upper)
-    return bounded
