@@ -59,8 +59,8 @@ class OdeModel:
     Notes
     -----
     For a large job the functions are compiled, and again after a change of a global variable that
-    they read. `parameters` change at no cost. Integration is by RK4 with error control, so a very
-    stiff model is slow.
+    they read. `parameters` change at no cost. Integration is by RK4 with error control, and by
+    the implicit Radau IIA method wherever the model proves stiff.
 
     Examples
     --------
@@ -161,7 +161,7 @@ class OdeModel:
         if (broken := ~np.isfinite(path).all(axis=1)).any():
             raise RuntimeError(
                 f"the simulation fails by time {inputs.index[broken.argmax()]}: the model gives "
-                "NaN, grows without limit, or is too stiff for RK4"
+                "NaN, grows without limit, or needs too many steps between two samples"
             )
         return pd.DataFrame(np.hstack([path, u]), inputs.index, variables_of(self))
 

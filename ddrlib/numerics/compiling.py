@@ -36,6 +36,7 @@ class Account:
 
 
 COMPILABLE: set[Callable[..., Any]] = set()
+ON_DEMAND: set[Callable[..., Any]] = set()
 ACCOUNTS: dict[Callable[..., Any], Account] = {}
 _at_once = contextvars.ContextVar("compile at once", default=False)
 # During a dry run: each call of a model's function so far, with its arguments.
@@ -54,6 +55,20 @@ def kernel(compile_time: float) -> Callable[[F], F]:
     def mark(function: F) -> F:
         ACCOUNTS[function] = Account(compile_time)
         return compilable(function)
+
+    return mark
+
+
+def on_demand(compile_time: float) -> Callable[[F], F]:
+    """Mark a function that few jobs reach. It is compiled when a kernel first calls it.
+
+    All kernels share that one copy. It takes its arguments by position, and returns a float.
+    """
+
+    def mark(function: F) -> F:
+        ACCOUNTS[function] = Account(compile_time)
+        ON_DEMAND.add(function)
+        return function
 
     return mark
 

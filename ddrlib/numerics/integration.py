@@ -1,141 +1,87 @@
-"""Runge-Kutta integration of a bundle of trajectories that share their step sizes.
+"""Integration of a bundle of trajectories, by whichever method the model needs.
 
-Row 0 of a bundle chooses the steps. The other rows are small perturbations of it, so their
-differences are smooth derivatives (internal numerical differentiation).
-
-NDDR spends most of its time here, so the sums are loops over arrays that are made once. As array
-expressions they would cost more than the model's function does.
+A model is stiff where a mode that has died away still keeps an explicit method's steps short. So
+every span starts with Runge-Kutta, which watches for that, and turns to Radau's method if it pays.
 """
 
 from __future__ import annotations
 
-import math
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from ddrlib.checks import Array
-from ddrlib.numerics.compiling import compilable
-from ddrlib.numerics.functions import Function, call, call_rows
-from ddrlib.numerics.linalg import assign
-from ddrlib.numerics.roots import new_differences, newton
+from ddrlib.numerics.bundle import (
+    Bundle,
+    Dynamics,
+    fastest_rate,
+    jacobian,
+    new_bundle,
+    observe,
+    settle,
+)
+from ddrlib.numerics.compiling import compilable, on_demand
+from ddrlib.numerics.radau import radau
+from ddrlib.numerics.runge_kutta import FEW, HELD_BACK, MAX_STEPS, PATIENCE, runge_kutta
 
-MAX_STEPS = 100_000  # between two samples; more means a model too stiff for an explicit method
-LEAD = (0.0, 0.5, 0.5, 1.0)  # how far into a step each stage looks
+__all__ = ["Bundle", "Dynamics", "advance", "new_bundle", "observe", "settle"]
 
-
-class Dynamics(NamedTuple):
-    """A model's functions of ``(x, u, p)``, and their sizes. Each that it lacks is None."""
-
-    rhs: Function
-    n_states: int
-    n_algebraic: int = 0  # they follow the states in x
-    output: Any = None
-    n_outputs: int = 0
-    equalities: Any = None  # the first ones define the algebraic variables
-    n_equalities: int = 0
-    inequalities: Any = None
-    n_inequalities: int = 0
-
-
-class Bundle(NamedTuple):
-    """Trajectories at one instant, a row each, and the space to move them on."""
-
-    X: Array
-    U: Array
-    P: Array
-    Y: Array  # where a stage's slope is taken
-    K: Array  # the stages' slopes; zero for the algebraic variables
-    errors: Array  # each state's largest error in a step, since this was last cleared
-
-
-@compilable
-def new_bundle(X: Array, U: Array, P: Array) -> Bundle:
-    """Return a bundle that works in these arrays."""
-    return Bundle(X, U, P, np.empty(X.shape), np.zeros((5, *X.shape)), np.zeros(X.shape[1]))
+SHORTEST = 1e-12  # of a span: a step below that has failed, unless the model is as fast
+MAX_TURNS = 2000  # from one method to the other, between two samples
 
 
 @compilable
 def advance(model: Dynamics, b: Bundle, span: float, h: float, atol: Array, rtol: float) -> float:
-    """Move a bundle on by `span` under constant inputs, in RK4 steps of about `h`.
+    """Move a bundle on by `span` under constant inputs, in steps of about `h`.
 
-    The slope at a step's end gives an embedded third-order error estimate, which is held below
-    ``atol + rtol |x|``. Returns the step size to try next, or NaN if the integration failed.
+    The error of a step is held below ``atol + rtol |x|``. Returns the step size to try next, or
+    NaN if the integration failed.
     """
     if span <= 0.0:
         return h
-    X, U, P, Y, K, errors = b
-    x, y, k = X.ravel(), Y.ravel(), K.reshape(5, X.size)  # all rows, one after another
-    rows, remaining = len(X), span
-    for attempt in range(MAX_STEPS):
-        steps_left = math.ceil(remaining / h * (1 - 1e-12)) if h < remaining else 1
-        step = remaining / steps_left
-        # k[0] to k[3] are the classical k1 to k4. k[4], at the step's end, is the next step's k1.
-        for stage in range(1 if attempt else 0, 5):
-            for i in range(len(x)):
-                if stage == 0:
-                    y[i] = x[i]
-                elif stage < 4:
-                    y[i] = x[i] + LEAD[stage] * step * k[stage - 1, i]
-                else:
-                    y[i] = x[i] + step / 6 * (k[0, i] + 2 * (k[1, i] + k[2, i]) + k[3, i])
-            if model.n_algebraic:
-                settle(model, Y, U, P)
-            only_for_error = stage == 4 and steps_left == 1
-            call_rows(model.rhs, Y, U, P, K[stage], 1 if only_for_error else rows)
-
-        error = 1e-6
-        for i in range(model.n_states):
-            allowed = atol[i] + rtol * max(abs(x[i]), abs(y[i]))
-            ratio = _slope_error(k, i) * step / allowed
-            error = max(error, ratio if math.isfinite(ratio) else 1e6)
-        proposal = step * max(0.2, 0.9 / math.sqrt(math.sqrt(error)))
-        if error > 1.0:
-            h = proposal
-            if h < 1e-12 * span:
-                break
-            continue
-        for i in range(model.n_states):
-            errors[i] = max(errors[i], _slope_error(k, i) * step)
-        for i in range(len(x)):
-            x[i], k[0, i] = y[i], k[4, i]
-        h = min(proposal, 5 * max(h, step))
-        if steps_left == 1:
+    remaining = span
+    if b.fastest[0] * span < 3 * FEW:  # or else the last span was stiff, and this one will be
+        h, remaining = runge_kutta(model, b, span, h, (atol, rtol), SHORTEST * span, PATIENCE)
+        if remaining == 0.0 or np.isnan(h):
             return h
-        remaining -= step
-    return np.nan
+    return _advance_if_stiff(model, b, span, remaining, h, (atol, rtol))
 
 
-@compilable
-def _slope_error(k: Array, i: int) -> float:
-    """Return the error in a state's mean slope over a step with the stages `k`."""
-    third_order, second_order = abs(k[3, i] - k[4, i]), abs(k[1, i] - k[2, i])
-    # The first vanishes by chance if a state grows at the rate 2 / step.
-    return (1e-4 * second_order if third_order < 1e-4 * second_order else third_order) / 6
-
-
-@compilable
-def settle(model: Dynamics, X: Array, U: Array, P: Array) -> None:
-    """Solve for each row's algebraic variables by Newton's method; NaN where that fails."""
-    nx, nz = model.n_states, model.n_algebraic
-    guess, space = np.empty(nz), new_differences(model.n_equalities, nz, nz)
-    for m in range(len(X)):
-        assign(guess, X[m, nx:])
-        # A variable near zero gives no hint of its unit, and some equations may miss its nudge.
-        for least in (1e-9, 1e-3, 1e3, 1e9):
-            if newton(model.equalities, X[m], U[m], P[m], least, space):
+@on_demand(compile_time=8)
+def _advance_if_stiff(
+    model: Dynamics,
+    b: Bundle,
+    span: float,
+    remaining: float,
+    h: float,
+    tolerances: tuple[Array, float],
+) -> float:
+    """Do the rest of a span that looks stiff, and let the Jacobian say where it is."""
+    # Radau's step pays once it spans so many of the fastest time constant. It inverts a matrix.
+    worthwhile = 10.0 + model.n_states**2 / (10 * len(b.X))
+    shortest, patience = SHORTEST * span, PATIENCE
+    for _ in range(MAX_TURNS):
+        rate = fastest_rate(jacobian(model, b, tolerances[0]))
+        if h < shortest and rate * span > 1e3:
+            shortest = SHORTEST**2 * span
+        if not h >= shortest or patience > MAX_STEPS:
+            break
+        was_stiff = b.fastest[0] * span >= 3 * FEW
+        b.fastest[0] = rate if h * rate > HELD_BACK else 0.0
+        patience *= 2  # so that false alarms cost little
+        if b.fastest[0] * remaining > 6 * worthwhile:
+            # One long step leaves up to 6 % of a nudge that should die away; three leave 0.03 %.
+            longest = np.inf if was_stiff and remaining == span else remaining / 3
+            step = np.array([h if h * rate > worthwhile else remaining])
+            left = radau(model, b, remaining, step, tolerances, longest, worthwhile)
+            if left == 0.0:
+                return float(step[0])
+            if np.isnan(left):
                 break
-            assign(X[m, nx:], guess)
-        else:
-            X[m, nx:] = np.nan
-
-
-@compilable
-def observe(model: Dynamics, b: Bundle, y: Array) -> None:
-    """Write row 0's states, algebraic variables and outputs into `y`."""
-    if model.n_algebraic:
-        settle(model, b.X, b.U, b.P)
-    n = b.X.shape[1]
-    assign(y[:n], b.X[0])
-    if model.n_outputs:
-        call(model.output, b.X[0], b.U[0], b.P[0], y[n:])
+            if (remaining - left) * rate > 10 * worthwhile:
+                patience = PATIENCE
+            if left < remaining:
+                b.fastest[0] = 0.0  # that rate is out of date
+            remaining, h = left, max(min(h, step[0]), shortest)
+        h, remaining = runge_kutta(model, b, remaining, h, tolerances, shortest, patience)
+        if remaining == 0.0:
+            return h
+    return np.nan

@@ -24,7 +24,15 @@ from numba import types
 from numba.extending import intrinsic, overload, register_jitable
 
 from ddrlib.checks import Array
-from ddrlib.numerics.compiling import ACCOUNTS, COMPILABLE, Job, Subjob, is_asked_for, perform
+from ddrlib.numerics.compiling import (
+    ACCOUNTS,
+    COMPILABLE,
+    ON_DEMAND,
+    Job,
+    Subjob,
+    is_asked_for,
+    perform,
+)
 from ddrlib.numerics.functions import Function, dry_run
 from ddrlib.numerics.jit_functions import (
     EACH_ROW,
@@ -32,7 +40,9 @@ from ddrlib.numerics.jit_functions import (
     UsersCode,
     call_address,
     for_each_row,
+    register_on_demand,
     run_and_raise,
+    serve_addresses,
 )
 from ddrlib.numerics.jit_speed import KernelCompiler
 
@@ -61,20 +71,26 @@ def compile_job(job: Job, arguments: tuple[Any, ...]) -> tuple[Any, dict[Functio
     whether to ask again with the next arguments, as these led to no call of one of the functions.
     """
     with _lock:
-        for function in COMPILABLE - _registered:
-            register_jitable(no_cfunc_wrapper=True, **KERNEL_OPTIONS)(function)
-            _registered.add(function)
+        _register()
         used: dict[Function, UsersCode] = {}
         try:
             settings = _for_numba(job.settings, used)
             _compare_with_python(job, arguments, used)
         except NotCompilableError:
             return None, {}, False
-        compiled = functools.partial(_kernel(job.function, (settings, *arguments)), settings)
-        if used:
-            compiled = functools.partial(run_and_raise, compiled)
+        kernel = _kernel(job.function, (settings, *arguments))
+        compiled = functools.partial(run_and_raise, kernel, settings)
         fingerprints = {f: code.fingerprint for f, code in used.items()}
         return compiled, fingerprints, any(_on_trial(code, job) for code in used.values())
+
+
+def _register() -> None:
+    """Tell numba of the functions that have been marked since the last time."""
+    for function in COMPILABLE - _registered:
+        register_jitable(no_cfunc_wrapper=True, **KERNEL_OPTIONS)(function)
+    for function in ON_DEMAND - _registered:
+        register_on_demand(function)
+    _registered.update(COMPILABLE, ON_DEMAND)
 
 
 def _compare_with_python(
@@ -133,16 +149,32 @@ def _kernel(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     """Compile a kernel for arguments of these kinds, or read it from the disk."""
     kinds = _kinds(arguments)
     if (function, kinds) not in _kernels:
-        account = ACCOUNTS[function]
-        if not (is_asked_for() or is_on_disk(function)):
-            logging.getLogger("ddrlib").warning(
-                "ddrlib: compiling a part of this job for speed. That takes about %.0f s, once.",
-                account.compile_time,
-            )
-        compiled = _dispatcher(function, kinds)
-        compiled.compile(tuple(map(numba.typeof, arguments)))
-        _kernels[function, kinds], account.compiled = compiled, True
+        _compile(function, kinds, tuple(map(numba.typeof, arguments)))
     return _kernels[function, kinds]
+
+
+def _compile(function: Callable[..., Any], kinds: str, signature: tuple[Any, ...]) -> None:
+    account = ACCOUNTS[function]
+    if not (is_asked_for() or is_on_disk(function)):
+        logging.getLogger("ddrlib").warning(
+            "ddrlib: compiling a part of this job for speed. That takes about %.0f s, once.",
+            account.compile_time,
+        )
+    compiled = _dispatcher(function, kinds)
+    compiled.compile(signature)
+    _kernels[function, kinds], account.compiled = compiled, True
+
+
+def _compile_on_demand(function: Callable[..., Any], signature: tuple[Any, ...]) -> int:
+    """Compile a function that a running kernel has reached, and return its address."""
+    kinds = str(signature)
+    with _lock:
+        if (function, kinds) not in _kernels:
+            _compile(function, kinds, signature)
+        return _start_of(_kernels[function, kinds])
+
+
+serve_addresses(_compile_on_demand)
 
 
 @functools.cache

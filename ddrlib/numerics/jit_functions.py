@@ -2,6 +2,7 @@
 
 A user's function must give compiled what it gives in Python. It works on copies of its arguments,
 it leaves to Python each call in which it raises, and it is compared with Python before it is used.
+A function of ours that is compiled on demand is called through its address too.
 """
 
 from __future__ import annotations
@@ -9,11 +10,14 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import dis
+import hashlib
+import pickle
 import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import llvmlite.binding
 import llvmlite.ir
 import numba
 import numpy as np
@@ -32,7 +36,10 @@ POINTER = ctypes.POINTER(ctypes.c_double)
 ONE_ROW = ctypes.CFUNCTYPE(None, POINTER, POINTER, POINTER, POINTER)  # x, u, p, out
 ON_STACK = 1000  # the most numbers in an argument that is copied there
 POINTS = 8  # of a dry run, at which a function is compared
+SYMBOL = "ddrlib_address_of"  # by this name, a kernel that is read from the disk finds Python
+REQUEST = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)  # its bytes and length
 
+_callbacks: list[Any] = []  # kept, as machine code holds their addresses
 _raised = threading.local()  # its `error` waits there, as none can pass through a compiled kernel
 
 
@@ -289,3 +296,60 @@ def call_address(context: Any, builder: Any, address: Any, passed: list[Any]) ->
     kind = llvmlite.ir.FunctionType(llvmlite.ir.VoidType(), [value.type for value in passed])
     builder.call(builder.inttoptr(address, kind.as_pointer()), passed)
     return context.get_dummy_value()
+
+
+def serve_addresses(address_of: Callable[[Callable[..., Any], tuple[Any, ...]], int]) -> None:
+    """Answer kernels' requests by ``address_of(function, types of its arguments)``."""
+
+    def answer(start: int, length: int) -> int:
+        if hasattr(_raised, "error"):
+            return 0
+        try:  # the bytes are a constant in the kernel's own machine code
+            return address_of(*pickle.loads(ctypes.string_at(start, length)))
+        except BaseException as error:  # Ctrl-C too, which would be lost
+            _raised.error = error
+            return 0
+
+    _callbacks.append(REQUEST(answer))
+    llvmlite.binding.add_symbol(SYMBOL, ctypes.cast(_callbacks[-1], ctypes.c_void_p).value)
+
+
+def register_on_demand(function: Callable[..., Any]) -> None:
+    """Let kernels call a function that is compiled when first reached, and returns a float.
+
+    Each call keeps the function's address in a variable of its own. While that is empty, the call
+    hands Python a request that names the function and the types of its arguments.
+    """
+
+    @intrinsic
+    def enter(_context: Any, arguments: Any) -> Any:
+        request = pickle.dumps((function, tuple(map(types.unliteral, arguments))))
+
+        def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            passed = cgutils.unpack_tuple(builder, values[0])
+            address = _ask_once(context, builder, request)
+            result = cgutils.alloca_once_value(builder, context.get_constant(types.float64, np.nan))
+            with builder.if_then(cgutils.is_not_null(builder, address)):
+                kind = llvmlite.ir.FunctionType(result.type.pointee, [a.type for a in passed])
+                start = builder.inttoptr(address, kind.as_pointer())
+                builder.store(builder.call(start, passed), result)
+            return builder.load(result)
+
+        return types.float64(arguments), generate
+
+    @overload(function, strict=False, jit_options={"forceinline": True})
+    def compiled(*arguments: Any) -> Any:
+        return lambda *arguments: enter(arguments)
+
+
+def _ask_once(context: Any, builder: Any, request: bytes) -> Any:
+    """Generate the code that gives a function's address, and asks for it the first time."""
+    integer, module = llvmlite.ir.IntType(64), builder.module
+    kept = cgutils.add_global_variable(module, integer, "ddrlib_address")
+    kept.linkage, kept.initializer = "internal", integer(0)
+    with builder.if_then(cgutils.is_null(builder, builder.load(kept)), likely=False):
+        text = context.insert_const_bytes(module, request, name=hashlib.sha256(request).hexdigest())
+        kind = llvmlite.ir.FunctionType(integer, [text.type, integer])
+        ask = cgutils.get_or_insert_function(module, kind, SYMBOL)
+        builder.store(builder.call(ask, [text, integer(len(request))]), kept)
+    return builder.load(kept)

@@ -30,6 +30,7 @@ from numba.extending import intrinsic, overload, register_jitable
 
 FOR_BLAS = 500  # multiplications in a product of two matrices
 LARGEST_INTEGER = 9e18  # just inside 64 bits
+WITHOUT_ARRAYS = ("None", "bool", "int", "float", "tuple[float, float]")
 
 
 def _use_product(state: Any) -> None:
@@ -87,7 +88,7 @@ def _borrow_arguments(state: Any) -> None:
 
     That is safe where the function returns no array, as its caller then outlives every use of them.
     """
-    if state.func_id.func.__annotations__.get("return") not in ("None", "bool", "int", "float"):
+    if state.func_id.func.__annotations__.get("return") not in WITHOUT_ARRAYS:
         return
     block, body = state.func_ir.blocks[min(state.func_ir.blocks)], []
     for step in block.body:
