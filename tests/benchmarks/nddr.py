@@ -1,5 +1,6 @@
-"""NDDR beside other moving-horizon estimators, on Tian's reactor with a window of 10."""
+"""NDDR beside other moving-horizon estimators: Tian's reactor, 30 tanks, and stiff kinetics."""
 
+import itertools
 import warnings
 
 import control
@@ -130,7 +131,99 @@ def gekko_estimator(raw):
     return run
 
 
+def tanks(x, u, p):
+    rates, inflow = np.empty(len(x)), u[0]
+    for i in range(len(x)):
+        outflow = 0.5 * np.sqrt(x[i])
+        rates[i] = inflow - outflow
+        inflow = outflow
+    return rates
+
+
+def tanks_in_casadi(x, u):
+    flows = [u[0], *(0.5 * level**0.5 for level in x)]
+    return [inflow - outflow for inflow, outflow in itertools.pairwise(flows)]
+
+
+def robertson(x, u, p=None):
+    slow, back, fast = 0.04 * x[0], 1e4 * x[1] * x[2], 3e7 * x[1] ** 2
+    return back - slow, slow - back - fast, fast
+
+
+def do_mpc_for(ours, rates, sigma, window, raw, start):
+    """Any model of ours in do-mpc, with known inputs and no arrival cost."""
+    warnings.filterwarnings("ignore", module="do_mpc|casadi")
+    import do_mpc
+
+    model = do_mpc.model.Model("continuous")
+    x = [model.set_variable("_x", name) for name in ours.states]
+    u = [model.set_variable("_u", name) for name in ours.inputs]
+    for name, rate in zip(ours.states, rates(x, u), strict=True):
+        model.set_rhs(name, rate)
+    for name in sigma:
+        model.set_meas(f"{name}_read", model.x[name], meas_noise=True)
+    for name in ours.inputs:
+        model.set_meas(f"{name}_read", model.u[name], meas_noise=False)
+    model.setup()
+    mhe = do_mpc.estimator.MHE(model)
+    mhe.settings.n_horizon, mhe.settings.t_step = window, raw.index[1] - raw.index[0]
+    mhe.settings.meas_from_data = True
+    mhe.settings.supress_ipopt_output()
+    weights = np.diag(1 / np.array(list(sigma.values())) ** 2)
+    mhe.set_default_objective(np.zeros((len(x), len(x))), weights)
+    for name, (lower, upper) in ours.bounds.items():
+        mhe.bounds["lower", "_x", name], mhe.bounds["upper", "_x", name] = lower, upper
+    mhe.setup()
+    # It takes each reading with the inputs that led up to it.
+    rows = raw[list(sigma)].join(raw[list(ours.inputs)].shift().bfill()).to_numpy()
+
+    def run():
+        mhe.reset_history()
+        mhe.x0 = np.array(list(start.values()))
+        mhe.set_initial_guess()
+        return np.array([mhe.make_step(y[:, None]).ravel() for y in rows])
+
+    return run
+
+
+def beside_do_mpc(label, model, rates, sigma, window, inputs, start):
+    true = model.simulate(inputs, start)
+    raw, states = ddr.add_noise(true, sigma, 0), list(model.states)
+    nddr = ddr.NDDR(model, sigma, window, initial={y: start[y] for y in states if y not in sigma})
+    peer = do_mpc_for(model, rates, sigma, window, raw, start)
+    theirs, expected = best_time(peer, repeats=2)
+    ours, found = best_time(lambda: nddr.run(raw).estimate, repeats=20)
+    gaps = (found[states] - expected)[list(sigma)].abs() / pd.Series(sigma)
+    gap = gaps.iloc[2 * window :].max(axis=None)  # do-mpc pads its first windows
+    assert gap < 0.2, (label, gap)
+    show(f"do-mpc, {label}", f"{theirs / len(raw) * 1e3:8.3f} ms a sample")
+    show(
+        f"NDDR.run, {label}",
+        f"{ours / len(raw) * 1e3:8.3f} ms a sample, {theirs / ours:4.0f} times do-mpc; "
+        f"largest difference {gap:.3f} sigmas",
+    )
+
+
+def many_tanks():
+    levels, t = [f"h{i}" for i in range(30)], np.arange(100.0)
+    feed = pd.DataFrame({"feed": np.where(t < 20, 1.0, 1.2)}, t)
+    model, sigma = ddr.OdeModel(tanks, levels, ["feed"]), dict.fromkeys(levels, 0.05)
+    beside_do_mpc("30 tanks", model, tanks_in_casadi, sigma, 15, feed, dict.fromkeys(levels, 4.0))
+
+
+def stiff_kinetics():
+    start, times = {"A": 1.0, "B": 0.0, "C": 0.0}, pd.DataFrame(index=np.arange(101) * 10.0)
+    model = ddr.OdeModel(robertson, list(start), bounds=dict.fromkeys(start, (0, 1)))
+    beside_do_mpc("Robertson", model, robertson, {"A": 0.02, "C": 0.02}, 10, times, start)
+
+
 def main():
+    reactor()
+    many_tanks()
+    stiff_kinetics()
+
+
+def reactor():
     raw, fastest = readings(), np.inf
     expected = ddr.NDDR(build(as_tuple), SIGMA, WINDOW).run(raw).estimate.to_numpy()
     # The two slow peers get the twelve windows around the step only.
