@@ -16,7 +16,7 @@ import ddrlib
 __all__ = ["main"]
 
 # The commands import what they need when they run, so that --help answers at once.
-FORMS = ("first_order", "second_order", "integrator")
+FORMS = ("first_order", "second_order", "integrator", "higher_order")
 METHODS = ("steady-state", "kalman", "integral", "averaging", "nddr", "ewma", "moving-average")
 READING = (
     "time day_first time_format time_zone decimal encoding sheet "
@@ -187,7 +187,8 @@ def _pick(arguments: argparse.Namespace, names: str) -> dict[str, Any]:
 
 
 def _identify(arguments: argparse.Namespace) -> int:
-    from ddrlib.workflow.commands import Identification, identify_file
+    from ddrlib.workflow.commands import identify_file
+    from ddrlib.workflow.identification import Identification
 
     fit = Identification(arguments.inputs, arguments.outputs, _pick(arguments, FIT))
     identify_file(arguments.data, _pick(arguments, READING), fit, arguments.out)
@@ -195,7 +196,8 @@ def _identify(arguments: argparse.Namespace) -> int:
 
 
 def _reconcile(arguments: argparse.Namespace) -> int:
-    from ddrlib.workflow.commands import Identification, Outputs, reconcile_file
+    from ddrlib.workflow.commands import Outputs, reconcile_file
+    from ddrlib.workflow.identification import Identification
 
     named = [bool(arguments.inputs), bool(arguments.outputs)]
     if (arguments.model and any(named)) or not (arguments.model or all(named)):

@@ -1,12 +1,15 @@
+import re
 from html.parser import HTMLParser
 
 import control
+import numpy as np
 import pandas as pd
 import pytest
 
 import ddrlib as ddr
 from ddrlib.cli import main
 from tests.helpers import rms
+from tests.models.records import HIGH_ORDER, LAG, controlled, noisy, steps
 
 BALANCE = '[sigma]\n"{0}" = 1\nb = 1\n[nodes."<i>n"]\nin = ["{0}"]\nout = ["b"]\n'
 
@@ -47,6 +50,49 @@ def test_identify_then_reconcile_equals_both_at_once():
     pd.testing.assert_frame_equal(one, two)
     assert rms(one["T"] - true["T"]) < 0.1
     assert ddr.load_model("fitted.toml").sigma["T"] == pytest.approx(0.3, rel=0.15)
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_the_command_screens_and_warns_as_python_does(capsys):
+    data = controlled(np.random.default_rng(0)).rename_axis("t")
+    data.loc[200, "y"] = 0.0
+    data.to_csv("loop.csv")
+    with pytest.warns(UserWarning):
+        model = ddr.identify(data, ["u"], ["y"])
+    assert run("identify loop.csv --inputs u --outputs y --out fitted.toml") == 0
+    out, err = capsys.readouterr()
+    assert err.splitlines() == [f"ddr: warning: {note}" for note in model.notes]
+    assert "at 200" in err and "feedback" in err and "not to be trusted" in out
+    saved = ddr.load_model("fitted.toml").model
+    np.testing.assert_allclose(saved.simulate(data), model.simulate(data), atol=1e-4)
+    assert run("reconcile loop.csv --inputs u --outputs y --out out.csv") == 0
+    assert "warning: 'y' seems to be under feedback" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("method", ["kalman", "nddr"])
+def test_a_higher_order_is_printed_saved_and_reconciled(capsys, method):
+    plant = ddr.TransferModel({("y", "u"): HIGH_ORDER["two resonances"]})
+    rng = np.random.default_rng(0)
+    true = plant.simulate(pd.DataFrame({"u": steps(rng, 400, 20)})).rename_axis("t")
+    ddr.add_noise(true, {"y": 0.05}, rng).to_csv("test.csv")
+    assert run("identify test.csv --inputs u --outputs y --form higher_order --out m.toml") == 0
+    gain, sd = re.search(r"s\^4 .*\n +gain (\S+) \+/- (\S+)", capsys.readouterr().out).groups()
+    assert float(gain) == pytest.approx(2, abs=3 * float(sd)) and float(sd) < 0.02
+    assert run(f"reconcile test.csv --model m.toml --method {method} --out out.csv") == 0
+    assert rms(pd.read_csv("out.csv", index_col="t")["y"] - true["y"]) < 0.035
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_a_long_record_is_screened_before_it_is_averaged(capsys):
+    rng = np.random.default_rng(0)
+    data = noisy(LAG, {"u": steps(rng, 30_000, 200)}, rng).rename_axis("t")
+    data.loc[[700, 20_000], "y"], data.loc[9_000, "u"] = -9999.0, -9999.0
+    data.to_csv("long.csv")
+    assert run("identify long.csv --inputs u --outputs y --form first_order --out m.toml") == 0
+    out, err = capsys.readouterr()
+    assert "averaged 3 at a time" in out and "2 sentinels" in err and "reading at 9000" in err
+    system, delay = ddr.load_model("m.toml").model.channels["y", "u"]
+    assert (system.dcgain(), delay) == pytest.approx((2, 5), rel=0.02)
 
 
 @pytest.mark.parametrize("tag", ["=1+1<script>alert(1)</script>", "$a_{$", "007"])
