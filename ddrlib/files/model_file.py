@@ -130,7 +130,7 @@ class ModelFile:
             object.__setattr__(self, "model", Equations(network=self.model))
         if self.time_unit is not None:
             unit = time_unit(str(self.time_unit))
-            check_known([unit or self.time_unit], SECONDS, "time_unit")
+            check_known([unit or str(self.time_unit)], SECONDS, "time_unit")
             object.__setattr__(self, "time_unit", unit)
 
     def _check_roles(self, model: Equations) -> None:
@@ -396,4 +396,5 @@ def _toml(value: Any) -> str:
         return "{ " + ", ".join(f"{key} = {_toml(entry)}" for key, entry in value.items()) + " }"
     if isinstance(value, tuple):  # bounds, whose infinity JSON spells in another way
         return str(list(value))
-    return json.dumps(value, ensure_ascii=False)  # for text, numbers and lists, JSON is valid TOML
+    # For text, numbers and lists, JSON is valid TOML, but for one control character.
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -47,10 +47,15 @@ HINTS = {
     "[": "use round brackets",
     "×": "write * for a product",
     "·": "write * for a product",
+    "²": "write ** for a power",
+    "³": "write ** for a power",
+    "'": "a quote is not closed",
+    "\u2018": "write straight quotes",
+    "\u2013": "write - for a minus",
 }
 TOKEN = re.compile(
     r"""(?P<number> (?:[0-9]+\.?[0-9]* | \.[0-9]+) (?:[eE][-+]?[0-9]+)? )
-      | (?P<name> [^\W\d]\w* (?:\.\w+)* )
+      | (?P<name> [^\W\d²³][^\W²³]* (?:\.[^\W²³]+)* )
       | (?P<quoted> '[^']+' )
       | (?P<sign> \*\* | \S )""",
     re.VERBOSE,

@@ -28,7 +28,8 @@ def hold_values(
     `breaks` has the rows at which a tag's reading went bad. Return the values that only repeat an
     earlier one, and each of those tags' deadband.
     """
-    columns = {tag: values[:, file.tags.index(tag)] for tag in tags}
+    position = {tag: j for j, tag in enumerate(file.tags)}
+    columns = {tag: values[:, position[tag]] for tag in tags}
     changes = {tag: changes_of(t, y) for tag, y in columns.items() if file.deadbands.get(tag) != 0}
     deadbands = _deadbands(t, columns, {tag: c for tag, c in changes.items() if c}, file)
     if not deadbands:
@@ -47,7 +48,7 @@ def hold_values(
     )
     for tag, rows in logged.items():
         y, found = columns[tag], changes.get(tag)
-        is_held = held[:, file.tags.index(tag)]
+        is_held = held[:, position[tag]]
         is_held[rows[1:]] = y[rows[1:]] == y[rows[:-1]]
         if found and found.repeats and _is_complete(t, rows):
             continue  # there, an empty cell is a missing reading

@@ -3,7 +3,10 @@ import dataclasses
 
 import control
 import numpy as np
+import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import ddrlib as ddr
 from ddrlib.workflow.prepare import prepare
@@ -209,7 +212,7 @@ def test_an_unquoted_tag_may_end_like_a_key(load, other):
 
 
 def test_awkward_names_survive_saving(tmp_path):
-    name = 'T "hot" \\ °C [a.b]'
+    name = 'T "hot" \\ °C [a.b]\x7f'
     ddr.ModelFile(ddr.TransferModel({(name, "u"): control.tf(1, [1, 1])}), {name: 1}).save(
         tmp_path / "m.toml"
     )
@@ -225,6 +228,7 @@ def test_awkward_names_survive_saving(tmp_path):
         (BALANCES.replace("0.5", "-0.5"), r"\[sigma\] F1 must be"),
         (BALANCES.replace('"2%"', "2%"), r"line 5.*needs quotes"),
         (BALANCES.replace('"h"', '"fortnights"'), "unknown time_unit"),
+        (BALANCES.replace('"h"', "[1]"), "unknown time_unit"),
         (BALANCES.replace('["F1"]', "[true]"), "in must hold a tag's name"),
         (BALANCES + TRANSFER[TRANSFER.index("[[") :], "not both"),
         (TRANSFER + "[derived]\nrise = 'T1 - 21'", "'derived' cannot be used beside"),
@@ -289,6 +293,53 @@ def test_tags_find_their_columns_and_units(load, tmp_path, text):
     readings = prepare(ddr.read_table(tmp_path / "data.csv"), load(DESCRIBED), None)
     assert readings.table["F1"].tolist() == [5, 5]
     assert readings.units == {"F1": "t/h", "F2": "kg/s", "PT4.Level": "m"}
+
+
+VALUES = [
+    "true",
+    "[]",
+    "{}",
+    "[[]]",
+    "nan",
+    "-1",
+    '""',
+    '"cp"',
+    '"Q = UA"',
+    '["F", 1]',
+    "{ a = 1 }",
+]
+KEYS = ["F", "cp", "UA", "recovery", '""', "a.b", '"a\\nb"', "components", "rho", "time_unit"]
+TITLES = ["[rates]", "[derived]", "[constants]", "[correlation]", "[[equations]]", "[nodes.x]", ""]
+LINES = st.sampled_from([*TITLES, *(f"{key} = {value}" for key in KEYS for value in VALUES)])
+
+
+@settings(max_examples=200)
+@given(st.lists(st.tuples(st.integers(0, 25), st.integers(0, 1), LINES), min_size=1, max_size=3))
+def test_a_damaged_file_gets_one_line_or_survives_saving(tmp_path_factory, changes):
+    lines, path = NONLINEAR.splitlines(), tmp_path_factory.getbasetemp() / "damaged.toml"
+    for at, replaced, line in changes:
+        lines[at : at + replaced] = [line]
+    path.write_text("\n".join(lines))
+    try:
+        file, fault = ddr.load_model(path), None
+    except ValueError as error:
+        fault = str(error)
+    if fault:
+        assert len(fault.splitlines()) == 1
+    else:
+        file.save(path)
+        assert sorted(ddr.load_model(path).tags) == sorted(file.tags)
+
+
+def test_the_unmeasured_variables_are_listed_so_that_a_misspelling_shows(load):
+    text = NONLINEAR.replace("* cp *", "* cpp *").replace("air.T - TI.out", "air.T - ti.out")
+    file = load(text)
+    data = pd.DataFrame(1.0, [0], [*file.sigma, "recovery"])
+    assert prepare(data, file, None).notes == [
+        "in the data but not in [sigma], so taken as unmeasured: ti.out",
+        "without a sigma or a value, so unmeasured: cpp (did you mean cp?), "
+        "ti.out (did you mean TI.out?), Q, C_Cu, T_Cu",
+    ]
 
 
 def test_a_table_that_was_read_can_be_edited(tmp_path):
