@@ -8,10 +8,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ddrlib.checks import name_list
+from ddrlib.checks import Bounds, name_list
 from ddrlib.models.expressions import FUNCTIONS, Expression, parse
 from ddrlib.models.network import Network
+from ddrlib.models.ode import OdeModel
+from ddrlib.models.rate_model import RateModel
 
 
 class Equations:
@@ -147,6 +150,59 @@ class Equations:
         for name in self.derived_order:
             scope[name] = self.derived[name].evaluate(scope, functions, number)
         return scope
+
+    def ode_model(self, inputs: Sequence[str] = (), bounds: Bounds | None = None) -> OdeModel:
+        """Return the rates as an `OdeModel`, for `NDDR` and `ExtendedKalman`.
+
+        Each equation determines one variable that is not a state: by preference, one that stands
+        alone on a side, or leaves a node. The rest are the inputs. An equation of states and
+        parameters alone is a constraint. Derived quantities are outputs.
+
+        Parameters
+        ----------
+        inputs : sequence of str, optional
+            Variables that are to be inputs, wherever an equation can determine another one.
+        bounds : mapping of str to (lower, upper), optional
+            As for `OdeModel`. A state whose square root is taken has a lower bound of zero anyway.
+
+        Returns
+        -------
+        OdeModel
+            Its parameters have their first guesses.
+
+        Examples
+        --------
+        >>> tank = Equations({"valve": "out = 0.5 * sqrt(level)"}, rates={"level": "feed - out"})
+        >>> tank.ode_model()
+        OdeModel(states=['level'], inputs=['feed'])
+        """
+        return RateModel(self, name_list(inputs, "inputs")).ode_model(bounds or {})
+
+    def simulate(
+        self,
+        inputs: pd.DataFrame,
+        initial: Mapping[str, float],
+        *,
+        parameters: Mapping[str, float] | None = None,
+    ) -> pd.DataFrame:
+        """Integrate the rates, as `OdeModel.simulate` does. Constraints on the states are not used.
+
+        Parameters
+        ----------
+        inputs : DataFrame
+            Indexed by time, with enough variables for the equations to determine the others.
+        initial : mapping of str to float
+            The states at the first time.
+        parameters : mapping of str to float, optional
+            Values that replace the first guesses.
+
+        Returns
+        -------
+        DataFrame
+            The variables and the derived quantities, on the index of `inputs`.
+        """
+        given = [name for name in self.variables if name in getattr(inputs, "columns", ())]
+        return self.ode_model(given).simulate(inputs, initial, parameters=parameters)
 
     def _of_nodes(self) -> Iterator[tuple[bool, str, Expression]]:
         """Yield whether it is a rate, its name and its formula, for each balance of each node."""
