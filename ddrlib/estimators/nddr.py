@@ -1,6 +1,6 @@
 """Nonlinear dynamic data reconciliation over a moving window (Tian et al. 2006, eqs. 1-2).
 
-At each sample, `_objective` states the paper's problem in the unknowns `w`: the states at the
+At each sample, `objective` states the paper's problem in the unknowns `w`: the states at the
 window's start, the noisy inputs and the estimated parameters. Integrating from them keeps the
 model's equations, and Gauss-Newton does the rest.
 """
@@ -9,20 +9,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ddrlib.checks import Array, Indices, check_known, whole
 from ddrlib.estimators.estimator import Estimator
 from ddrlib.estimators.first_guess import Adaptation, Guess
 from ddrlib.estimators.method import Method
+from ddrlib.estimators.result import Result
 from ddrlib.estimators.roles import Roles
 from ddrlib.models.conversion import own_model
 from ddrlib.models.ode import OdeModel
 from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.compiling import Job, compilable, kernel
 from ddrlib.numerics.gauss_newton import Fit, Quadratic, free_step, minimise
+from ddrlib.numerics.head_start import LastWindow, head_start, room_for_slopes
 from ddrlib.numerics.linalg import assign, inverse
 from ddrlib.numerics.record import Flag, Record, flag_bound, in_sigmas, is_bound, report, withhold
 from ddrlib.numerics.shooting import (
@@ -36,6 +39,9 @@ from ddrlib.numerics.shooting import (
     tolerances,
     withhold_unknowns,
 )
+
+if TYPE_CHECKING:
+    import control
 
 TOLERANCE = 0.03  # on the last step, in standard deviations; the error after it is far smaller
 
@@ -57,7 +63,8 @@ class NDDR(Estimator):
 
     Parameters
     ----------
-    model : OdeModel or TransferModel
+    model : OdeModel, TransferModel, or a system of python-control
+        A ``control.nlsys``, ``StateSpace`` or ``TransferFunction`` is taken by its signal names.
     sigma : mapping of str to float
         The standard deviation of each measured variable, in its own unit. An input without one is
         known exactly. Any other variable without one is estimated.
@@ -80,7 +87,8 @@ class NDDR(Estimator):
     Notes
     -----
     The solver is Gauss-Newton with single shooting, which suits a window over which the model is
-    not strongly unstable. Bounds and inequalities hold at every sample of the window. Equalities
+    not strongly unstable. A stiff model needs no setting, but give its fast states bounds.
+    Bounds and inequalities hold at every sample of the window. Equalities
     that define no algebraic variable are imposed at the newest. Standard deviations come from the
     linearised problem. They ignore active bounds and inequalities, so an estimate that those have
     moved is flagged "bound".
@@ -96,7 +104,7 @@ class NDDR(Estimator):
 
     def __init__(
         self,
-        model: OdeModel | TransferModel,
+        model: OdeModel | TransferModel | control.InputOutputSystem,
         sigma: Mapping[str, float],
         window: int = 10,
         *,
@@ -127,6 +135,27 @@ class NDDR(Estimator):
         else:
             self._method = build({})
 
+    def smooth(self, data: pd.DataFrame) -> Result:
+        """Reconcile a record, using the later samples too.
+
+        Without an arrival cost, each estimate comes from the `window` samples that end at it and
+        the `window` that start at it. Noisy inputs and parameters are constant over all of those,
+        and the last row is that of `run`. With an arrival cost, each comes from the whole record,
+        and the drift acts between all samples. On a linear model, that is `Kalman.smooth`.
+
+        Parameters
+        ----------
+        data : DataFrame
+            As for `run`.
+
+        Returns
+        -------
+        Result
+        """
+        from ddrlib.estimators.nddr_smoother import smoothed  # it is built on this file
+
+        return self._result(smoothed(self._method, data), data.index)
+
 
 def _method(roles: Roles, settings: Settings, guesses: Mapping[str, Guess]) -> Method:
     layout, n = roles.guessed(guesses), len(roles.unknowns)
@@ -136,6 +165,8 @@ def _method(roles: Roles, settings: Settings, guesses: Mapping[str, Guess]) -> M
         z=np.zeros(layout.model.n_algebraic),
         prior_mean=np.zeros(n),
         prior_information=np.zeros((n, n)),
+        slopes=room_for_slopes(layout, settings.window if settings.loss == SQUARES else 0),
+        C=np.full((n, n), np.nan),
     )
     job = Job(_reconcile, settings._replace(layout=layout))
     return Method(roles.columns, job, memory, settings.window + 1, layout.delay.max(initial=0.0))
@@ -159,6 +190,8 @@ class Memory(NamedTuple):
     z: Array  # the algebraic variables there
     prior_mean: Array  # the arrival cost
     prior_information: Array
+    slopes: Array  # for a head start, if there is room for them,
+    C: Array  # and the covariance; NaN if they are of no use
 
 
 class Window(NamedTuple):
@@ -168,6 +201,7 @@ class Window(NamedTuple):
     memory: Memory
     record: Record
     start: int
+    focus: int  # the sample of the path that is to be reported
     path: Path
 
 
@@ -178,60 +212,74 @@ def _reconcile(nddr: Settings, memory: Memory, record: Record, first: int, last:
     bounds = layout.lower[layout.unknowns], layout.upper[layout.unknowns]
     for k in range(first, last):
         if not pass_known_inputs(layout, record, k):
-            _give_up(layout, memory, record, k, Flag.UNOBSERVABLE)
+            give_up(layout, memory, record, k, Flag.UNOBSERVABLE)
             continue
         samples = memory.samples[0] = min(memory.samples[0] + 1, nddr.window)
         values = np.empty((samples, len(layout.sigma)))
         path = Path(values, np.empty((*values.shape, len(memory.w))))
-        window = Window(nddr, memory, record, k + 1 - samples, path)
+        window = Window(nddr, memory, record, k + 1 - samples, samples - 1, path)
 
-        fit = minimise(_objective, window, memory.w.copy(), bounds, TOLERANCE)
+        w = memory.w.copy()
+        if samples == len(memory.slopes) and not np.isnan(memory.C[0, 0]):
+            old = LastWindow(memory.slopes, memory.C, memory.prior_mean, memory.prior_information)
+            w = head_start(layout, record, window.start, w, memory.z, old)
+        fit = minimise(objective, window, w, bounds, TOLERANCE)
         if not fit.solved:  # the last window left no start, or a poor one
-            fit = minimise(_objective, window, _first_guess(window), bounds, TOLERANCE)
+            fit = minimise(objective, window, first_guess(window), bounds, TOLERANCE)
         if fit.solved:
-            _report(window, fit)
-            _move_on(window, fit)
+            report_sample(window, fit)
+            move_on(window, fit, samples == nddr.window)
+            if samples == len(memory.slopes):
+                assign(memory.slopes, path.slopes)
+                assign(memory.C, fit.C)
+                if fit.pushed.any() or layout.model.n_equalities > layout.model.n_algebraic:
+                    memory.C.fill(np.nan)  # a head start knows nothing of constraints
         else:
-            _give_up(layout, memory, record, k, Flag.FAILED)
+            give_up(layout, memory, record, k, Flag.FAILED)
 
 
 @compilable
-def _objective(window: Window, w: Array) -> Quadratic:
+def objective(window: Window, w: Array) -> Quadratic:
     """Return Tian's eq. 2 and the constraints of eq. 1, linearised at the unknowns `w`."""
     layout, path = window.nddr.layout, window.path
     # f(dy/dt, y) = 0: the path is an integration of the model.
     integrated = shoot(layout, window.record, window.start, w, window.memory.z, path)
-    cost, gradient, H = _squared_errors(window, w, len(path.values))
+    cost, gradient, H = squared_errors(window, w, len(path.values))
+    return quadratic(window, w, cost if integrated else np.inf, gradient, H)
 
-    # h(y) = 0 at the newest sample. Those that define algebraic variables hold already.
+
+@compilable
+def quadratic(window: Window, w: Array, cost: float, gradient: Array, H: Array) -> Quadratic:
+    """Return a cost together with the constraints of eq. 1 on the window's path."""
+    layout, path = window.nddr.layout, window.path
+    # h(y) = 0 at the reported sample. Those that define algebraic variables hold already.
     first = layout.first_inequality + layout.model.n_inequalities + layout.model.n_algebraic
     last = first + layout.model.n_equalities - layout.model.n_algebraic
-    h, dh_dw = path.values[-1, first:last], path.slopes[-1, first:last]
+    h, dh_dw = path.values[window.focus, first:last], path.slopes[window.focus, first:last]
     # g(y) >= 0 and the bounds, at every sample.
     g, dg_dw = _limits(layout, path)
-    if not integrated:
-        cost = np.inf
     return Quadratic(cost, gradient, H, _ridge(layout, w, H), e=h, E=dh_dw, g=g, G=dg_dw)
 
 
 @compilable
-def _squared_errors(window: Window, w: Array, samples: int) -> tuple[float, Array, Array]:
+def squared_errors(window: Window, w: Array, samples: int) -> tuple[float, Array, Array]:
     """Return eq. 2 over the first samples, plus the arrival cost; its gradient; its Hessian."""
     sigma, (y_hat, slopes) = window.nddr.layout.sigma, window.path
     y = window.record.readings[window.start : window.start + samples]
-    # The cost is r'r / 2, with a row of r and of J = dr/dw for each reading.
-    cost, r, J = 0.0, np.zeros(y.size), np.zeros((y.size, len(w)))
+    # The cost is r'r / 2, with an r and a row of J = dr/dw for each reading. Its gradient is J'r.
+    cost, gradient, J, rows = 0.0, np.zeros(len(w)), np.empty((y.size, len(w))), 0
     for k in range(samples):
         for i in range(y.shape[1]):
             if np.isfinite(sigma[i]) and not np.isnan(y[k, i]):
                 error = (y_hat[k, i] - y[k, i]) / sigma[i]
                 loss, weight = _loss(window.nddr.loss, error)
                 cost += loss
-                row = k * y.shape[1] + i
-                r[row] = weight * error
+                r, factor = weight * error, weight / sigma[i]
                 for j in range(len(w)):
-                    J[row, j] = weight / sigma[i] * slopes[k, i, j]
-    gradient, H = J.T @ r, J.T @ J
+                    J[rows, j] = factor * slopes[k, i, j]
+                    gradient[j] += r * J[rows, j]
+                rows += 1
+    H = J[:rows].T @ J[:rows]
     if window.nddr.arrival_cost:
         d, information = w - window.memory.prior_mean, window.memory.prior_information
         return cost + float(d @ information @ d) / 2, gradient + information @ d, H + information
@@ -274,7 +322,7 @@ def _ridge(layout: Layout, w: Array, H: Array) -> Array:
 
 
 @compilable
-def _first_guess(window: Window) -> Array:
+def first_guess(window: Window) -> Array:
     """Start each unknown at its first reading in the window, or else at the user's guess."""
     layout = window.nddr.layout
     y = window.record.readings[window.start : window.start + len(window.path.values)]
@@ -290,11 +338,11 @@ def _first_guess(window: Window) -> Array:
 
 
 @compilable
-def _report(window: Window, fit: Fit) -> None:
-    """Write the window's newest point, with its standard deviations, into the record."""
+def report_sample(window: Window, fit: Fit) -> None:
+    """Write the sample in focus, with its standard deviations, into the record."""
     layout, record, path = window.nddr.layout, window.record, window.path
-    k, slopes = window.start + len(path.values) - 1, path.slopes[-1]
-    y_hat, gains = path.values[-1] + slopes @ fit.step, slopes @ fit.C
+    k, slopes = window.start + window.focus, path.slopes[window.focus]
+    y_hat, gains = path.values[window.focus] + slopes @ fit.step, slopes @ fit.C
     for i in range(len(layout.known)):
         if layout.known[i]:
             continue
@@ -323,11 +371,11 @@ def _report(window: Window, fit: Fit) -> None:
 
 
 @compilable
-def _move_on(window: Window, fit: Fit) -> None:
-    """Leave a start for the next window. Once full, that one begins at our second sample."""
+def move_on(window: Window, fit: Fit, slides: bool) -> None:
+    """Leave a start for the next window. If it `slides`, it begins at our second sample."""
     nddr, memory, (values, slopes) = window.nddr, window.memory, window.path
     layout = nddr.layout
-    if len(values) < nddr.window:
+    if not slides:
         assign(memory.w, fit.w + fit.step)
         return
     second = min(1, nddr.window - 1)
@@ -344,7 +392,7 @@ def _fold_in_first_sample(window: Window, w: Array) -> None:
     """Add the sample that leaves the window to the arrival cost, by one Kalman step."""
     nddr, memory, (values, slopes) = window.nddr, window.memory, window.path
     layout, t = nddr.layout, window.record.t[window.start :]
-    _, gradient, H = _squared_errors(window, w, 1)
+    _, gradient, H = squared_errors(window, w, 1)
     # With a large offset in w, the ridge would be too faint for P to be inverted.
     size = np.empty(len(w))
     for j, q in enumerate(layout.unknowns):
@@ -352,10 +400,7 @@ def _fold_in_first_sample(window: Window, w: Array) -> None:
     step, C = free_step(gradient, H, _ridge(layout, size, H))
     A = slopes[1][layout.unknowns]
     P = A @ C @ A.T
-    # A stable model would shrink P to nothing, past what the integration can honour.
-    floor = np.zeros(len(w))
-    assign(floor[: layout.model.n_states], tolerances(layout, w, nudges(layout, w)))
-    P = P + np.diag(1e-12 * np.diag(P) + nddr.drift**2 * (t[1] - t[0]) + floor**2)
+    P = P + np.diag(1e-12 * np.diag(P) + process_variance(nddr, w, t[1] - t[0]))
     information = inverse(P)
     if np.isfinite(information.sum()):
         assign(memory.prior_mean, values[1][layout.unknowns] + A @ step)
@@ -365,7 +410,16 @@ def _fold_in_first_sample(window: Window, w: Array) -> None:
 
 
 @compilable
-def _give_up(layout: Layout, memory: Memory, record: Record, k: int, reason: Flag) -> None:
+def process_variance(nddr: Settings, w: Array, interval: float) -> Array:
+    """Return the variance by which each unknown drifts from one sample to the next."""
+    layout, floor = nddr.layout, np.zeros(len(w))
+    # A stable model would shrink a variance to nothing, past what the integration can honour.
+    assign(floor[: layout.model.n_states], tolerances(layout, w, nudges(layout, w)))
+    return nddr.drift**2 * interval + floor**2
+
+
+@compilable
+def give_up(layout: Layout, memory: Memory, record: Record, k: int, reason: Flag) -> None:
     """Flag row `k`, and have the next window start afresh."""
     withhold_unknowns(layout, record, k, reason)
     memory.w.fill(np.nan)

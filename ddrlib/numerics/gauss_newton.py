@@ -59,13 +59,8 @@ def minimise(
     penalties, equality_penalty = np.zeros(len(q.g)), 0.0
     evaluations, noise = 1, np.inf
     while np.isfinite(q.cost):
-        step, C = free_step(q.gradient, q.H, q.ridge)
-        multipliers = np.zeros(len(q.g))
-        if not (
-            np.isfinite(step.sum())
-            and (len(q.e) == 0 or impose_equalities(q.E, q.e, step, C))
-            and (len(q.g) == 0 or impose_inequalities(q.G, q.g, step, C, multipliers))
-        ):
+        possible, step, C, multipliers = constrained_step(q)
+        if not possible:
             break
         length = step @ (q.H @ step + q.ridge * step)  # squared
         # Constraints hold only to first order in the last step, so ask for a shorter one.
@@ -91,6 +86,19 @@ def minimise(
         if not accepted:
             break
     return Fit(False, w, w, q.H, q.ridge, w)
+
+
+@compilable
+def constrained_step(q: Quadratic) -> tuple[bool, Array, Array, Array]:
+    """Return whether a best step exists; it; its covariance; and the inequalities' multipliers."""
+    step, C = free_step(q.gradient, q.H, q.ridge)
+    multipliers = np.zeros(len(q.g))
+    possible = (
+        bool(np.isfinite(step.sum()))
+        and (len(q.e) == 0 or impose_equalities(q.E, q.e, step, C))
+        and (len(q.g) == 0 or impose_inequalities(q.G, q.g, step, C, multipliers))
+    )
+    return possible, step, C, multipliers
 
 
 @compilable

@@ -128,6 +128,15 @@ def add_outer(target: Array, factor: float, a: Array, b: Array) -> None:
 
 
 @compilable
+def all_finite(values: Array) -> bool:
+    """Return ``np.isfinite(values).all()``. Compiled, this does several at a time."""
+    finite = True
+    for i in range(values.size):
+        finite &= bool(abs(values.flat[i]) < np.inf)
+    return finite
+
+
+@compilable
 def assign(target: Array, source: Array) -> None:
     """Do ``target[:] = source`` for equal shapes. Compiled, that line is ten times as slow."""
     for i in range(source.size):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from ddrlib.numerics.dead_time import COINCIDENT
 from ddrlib.numerics.functions import Function, call_rows
 from ddrlib.numerics.gauss_newton import nudge
 from ddrlib.numerics.integration import Bundle, Dynamics, advance, new_bundle, settle
-from ddrlib.numerics.linalg import assign
+from ddrlib.numerics.linalg import all_finite, assign
 from ddrlib.numerics.record import Flag, Record, pass_input, withhold
 from ddrlib.numerics.roots import EPSILON
 
@@ -112,8 +111,9 @@ def shoot(layout: Layout, record: Record, start: int, w: Array, z: Array, path: 
     """Fill `path` from row `start` on, given the unknowns `w`; False if the model fails.
 
     `z` holds guesses of the algebraic variables. Row j + 1 of the bundle has unknown j nudged.
+    A path that has no room for slopes needs no such rows.
     """
-    model, t, n = layout.model, record.t, len(w)
+    model, t, n = layout.model, record.t, path.slopes.shape[2]
     if np.isnan(w.sum()):
         return False
     delta = nudges(layout, w)
@@ -131,7 +131,7 @@ def shoot(layout: Layout, record: Record, start: int, w: Array, z: Array, path: 
     bundle = new_bundle(X, np.empty((n + 1, len(layout.source))), P)
 
     now, h, change = t[start], np.inf, np.inf
-    per_delta, total = 1 / delta, 0.0
+    per_delta = 1 / delta
     for k in range(start, start + len(path.values)):
         while now < t[k]:
             until = min(change, t[k])
@@ -143,13 +143,12 @@ def shoot(layout: Layout, record: Record, start: int, w: Array, z: Array, path: 
                 change = _hold_inputs(layout, record, (start, k - 1), now, Q, bundle.U)
         change = _hold_inputs(layout, record, (start, k), now, Q, bundle.U)
         _observe(layout, bundle, Q)
-        for q in range(Q.shape[1]):  # NDDR's innermost loops, so no array expressions
-            path.values[k - start, q] = Q[0, q]
+        values, slopes = path.values[k - start], path.slopes[k - start]
+        for q in range(len(values)):  # NDDR's innermost loops, so no array expressions
+            value = values[q] = Q[0, q]
             for j in range(n):
-                slope = (Q[j + 1, q] - Q[0, q]) * per_delta[j]
-                path.slopes[k - start, q, j] = slope
-                total += slope
-    return math.isfinite(total)  # a value that is not finite spoils its slopes too
+                slopes[q, j] = (Q[j + 1, q] - value) * per_delta[j]
+    return all_finite(path.values) and all_finite(path.slopes)
 
 
 @compilable
@@ -212,5 +211,4 @@ def _evaluate(f: Function, size: int, b: Bundle) -> Array:
 @compilable
 def _insert(Q: Array, first: int, columns: Array) -> None:
     for m in range(len(Q)):
-        for i in range(columns.shape[1]):
-            Q[m, first + i] = columns[m, i]
+        assign(Q[m, first:], columns[m])

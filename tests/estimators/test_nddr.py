@@ -291,3 +291,24 @@ def test_a_bad_sample_leaves_the_stream_intact(tank):
     with pytest.raises(ValueError, match=r"lacks a reading.*'f'"):
         nddr.step(6, {"h": 0})
     assert nddr.step(6, {"h": 3, "f": 1}).latest["h"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("arrival_cost", [False, True])
+def test_a_head_start_for_many_states_changes_no_answer(monkeypatch, arrival_cost):
+    def tanks(x, u, p):
+        flows = np.concatenate((u, 0.5 * np.sqrt(x)))
+        return flows[:-1] - flows[1:]
+
+    levels, t = [f"h{i}" for i in range(14)], np.arange(40.0)
+    model, sigma = ddr.OdeModel(tanks, levels, ["feed"]), dict.fromkeys(levels[1:], 0.05)
+    feed = pd.DataFrame({"feed": np.where(t < 20, 1.0, 2.0)}, t)
+    data = ddr.add_noise(model.simulate(feed, dict.fromkeys(levels, 4.0)), sigma, 0)
+    data.iloc[25:28, 3] = np.nan
+    nddr = ddr.NDDR(model, sigma, 8, arrival_cost=arrival_cost)
+    found = nddr.run(data)
+    assert_step_equals_run(nddr, data)
+    monkeypatch.setattr("ddrlib.numerics.head_start.MANY", 100)
+    expected = ddr.NDDR(model, sigma, 8, arrival_cost=arrival_cost).run(data)
+    assert ((found.estimate - expected.estimate) / expected.sd)[levels].abs().max(axis=None) < 0.01
+    np.testing.assert_allclose(found.sd, expected.sd, rtol=0.01)
+    assert found.flags.equals(expected.flags)
