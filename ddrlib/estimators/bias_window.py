@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ddrlib.checks import Array, Mask, by_name, check_known, name_list, whole
 from ddrlib.estimators.estimator import Estimator
 from ddrlib.estimators.method import Columns, Method
+from ddrlib.models.conversion import own_predictors
 from ddrlib.models.linear_predictor import LinearPredictor, fixed_coefficients
 from ddrlib.models.predictor import as_predictors, equation_of, spacing_of
 from ddrlib.numerics.compiling import Job
 from ddrlib.numerics.record import Flag, Record, least_squares_residuals
+
+if TYPE_CHECKING:
+    import control
 
 
 class BiasWindow(Estimator):
@@ -28,7 +33,7 @@ class BiasWindow(Estimator):
 
     Parameters
     ----------
-    model : LinearPredictor, or sequence of them
+    model : LinearPredictor, a sequence of them, or a linear python-control system in discrete time
         With constant coefficients. A steady error in the model is taken for a bias.
     sigma : mapping of str to float
         The standard deviation of each meter. An output without one is unmeasured, and an input
@@ -52,13 +57,13 @@ class BiasWindow(Estimator):
 
     def __init__(
         self,
-        model: LinearPredictor | Sequence[LinearPredictor],
+        model: LinearPredictor | Sequence[LinearPredictor] | control.LTI,
         sigma: Mapping[str, float],
         model_sigma: Mapping[str, float],
         bias: Sequence[str],
         window: int,
     ) -> None:
-        parts, outputs, inputs = as_predictors(model)
+        parts, outputs, inputs = as_predictors(own_predictors(model))
         names = [*outputs, *inputs]
         sigma, model_sigma = by_name(sigma, names), by_name(model_sigma, outputs, "model_sigma")
         biased = name_list(bias, "bias")

@@ -55,14 +55,14 @@ class Kalman(Estimator):
 
     Parameters
     ----------
-    model : LinearPredictor or list of them, control.StateSpace, or TransferModel
-        A `StateSpace` gives its signals' names. A `TransferModel` starts at rest, and gets a
-        random-walk offset on each output, so that a wrong model leaves no lasting error.
+    model : LinearPredictor or list of them, control.StateSpace or TransferFunction, TransferModel
+        A python-control system gives its signals' names. Transfer functions start at rest, and get
+        a random-walk offset on each output, so that a wrong model leaves no lasting error.
     sigma : mapping of str to float
         The standard deviation of each measured state or output.
     process_sigma : mapping of str to float
-        The standard deviation of :math:`w` in one sample, by state; for a `TransferModel`, that of
-        the offset's step, by output. Zero where not given.
+        The standard deviation of :math:`w` in one sample, by state; for transfer functions, that
+        of the offset's step, by output. Zero where not given.
     dt : float, optional
         The sampling interval, in the unit of the data's index. A model in continuous time needs it.
     covariance, process_covariance : DataFrame, optional
@@ -97,7 +97,7 @@ class Kalman(Estimator):
 
     def __init__(
         self,
-        model: LinearPredictor | Sequence[LinearPredictor] | control.StateSpace | TransferModel,
+        model: LinearPredictor | Sequence[LinearPredictor] | control.LTI | TransferModel,
         sigma: Mapping[str, float] | None = None,
         process_sigma: Mapping[str, float] | None = None,
         *,

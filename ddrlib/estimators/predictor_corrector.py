@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from ddrlib.checks import Array, Indices, Mask, by_name, limit_in_sigmas, starti
 from ddrlib.estimators.estimator import Estimator
 from ddrlib.estimators.method import Columns, Method
 from ddrlib.models.autoregression import Autocorrelation, as_white, coefficients
+from ddrlib.models.conversion import own_predictors
 from ddrlib.models.covariance import dense_covariance
 from ddrlib.models.predictor import (
     Predictor,
@@ -34,6 +35,9 @@ from ddrlib.numerics.record import (
     withhold,
 )
 
+if TYPE_CHECKING:
+    import control
+
 
 class PredictorCorrector(Estimator):
     r"""Bai's DDR filter: a model's prediction, corrected by the reading.
@@ -46,7 +50,8 @@ class PredictorCorrector(Estimator):
 
     Parameters
     ----------
-    model : Predictor, or sequence of Predictor
+    model : Predictor, sequence of Predictor, or a python-control system in discrete time
+        A transfer function predicts its outputs, and any other system its states.
     sigma : mapping of str to float, optional
         The standard deviation of each measured output. An output without one follows the model.
     model_sigma : mapping of str to float, optional
@@ -88,7 +93,7 @@ class PredictorCorrector(Estimator):
 
     def __init__(
         self,
-        model: Predictor | Sequence[Predictor],
+        model: Predictor | Sequence[Predictor] | control.InputOutputSystem,
         sigma: Mapping[str, float] | None = None,
         model_sigma: Mapping[str, float] | None = None,
         *,
@@ -100,7 +105,7 @@ class PredictorCorrector(Estimator):
         gate: float | None = None,
         initial: Mapping[str, float] | None = None,
     ) -> None:
-        parts, outputs, inputs = as_predictors(model)
+        parts, outputs, inputs = as_predictors(own_predictors(model))
         V = dense_covariance(outputs, sigma, covariance, "sigma")
         R = dense_covariance(outputs, model_sigma, model_covariance, "model_sigma")
         phi = coefficients(autocorrelation, outputs)

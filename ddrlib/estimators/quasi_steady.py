@@ -13,6 +13,7 @@ from ddrlib.checks import Array, Bounds, Mask, Seed, bound_arrays, check_known, 
 from ddrlib.estimators.estimator import Estimator
 from ddrlib.estimators.first_guess import smallest_change
 from ddrlib.estimators.method import Columns, Method
+from ddrlib.models.conversion import is_system
 from ddrlib.models.covariance import dense_covariance
 from ddrlib.numerics.compiling import Job, compilable, kernel
 from ddrlib.numerics.functions import Function, ModelFunction, call_rows
@@ -313,6 +314,11 @@ def _vector(values: Mapping[str, float] | None, what: str) -> Array:
 
 
 def _checked_residual(residual: ModelFunction, x: Array, p: Array) -> Function:
+    if is_system(residual):
+        raise TypeError(
+            "QuasiSteady takes a residual function f(x, u, p); give a python-control system to "
+            "NDDR or ExtendedKalman"
+        )
     function = Function(residual, (x, x, p), None, "the residual function")
     with np.errstate(all="ignore"):
         if not np.isfinite(function(x, x, p)).all():

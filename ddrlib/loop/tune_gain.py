@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,18 @@ import pandas as pd
 from ddrlib.checks import column_values, sample_times
 from ddrlib.estimators.predictor_corrector import PredictorCorrector
 from ddrlib.loop.tune import Tuning, tune
+from ddrlib.models.conversion import own_predictors
 from ddrlib.models.predictor import Predictor, as_predictors
+
+if TYPE_CHECKING:
+    import control
 
 GAINS = (0.001, 0.999)  # at 1, the estimate would no longer reveal the prediction
 FEWEST = 10  # readings of each output
 
 
 def tune_gain(
-    model: Predictor | Sequence[Predictor],
+    model: Predictor | Sequence[Predictor] | control.InputOutputSystem,
     data: pd.DataFrame,
     *,
     initial: Mapping[str, float] | None = None,
@@ -33,7 +38,7 @@ def tune_gain(
 
     Parameters
     ----------
-    model : Predictor, or sequence of Predictor
+    model : Predictor, sequence of Predictor, or a python-control system in discrete time
     data : DataFrame
         Evenly spaced readings, as for `PredictorCorrector.run`, with the upsets that the filter
         will have to follow. An output without a column is unmeasured, and gets no gain.
@@ -60,7 +65,7 @@ def tune_gain(
     0.6
     """
     sample_times(data)
-    _, outputs, _ = as_predictors(model)
+    predictors, outputs, _ = as_predictors(own_predictors(model))
     measured = [name for name in outputs if name in data.columns]
     if not measured:
         raise ValueError(f"the data has no column for any output of the model: {list(outputs)}")
@@ -70,7 +75,7 @@ def tune_gain(
             raise ValueError(f"tuning needs at least {FEWEST} readings of {name!r}, not all equal")
 
     def prediction_error(gain: dict[str, float]) -> float:
-        estimate = PredictorCorrector(model, gain=gain, initial=initial).run(data).estimate
+        estimate = PredictorCorrector(predictors, gain=gain, initial=initial).run(data).estimate
         # The correction leaves the share 1 - K of each prediction error in the residual.
         errors = (readings - estimate[measured].to_numpy()) / (1 - np.array([*gain.values()]))
         return float(np.exp(np.log(np.nanmean(errors**2, axis=0)).mean()))

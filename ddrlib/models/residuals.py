@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddrlib.checks import Array
+from ddrlib.models.conversion import own_predictors
 from ddrlib.models.network import Network
 from ddrlib.models.predictor import Predictor, Term, as_predictors, equation_of
 from ddrlib.numerics.compiling import Job, kernel
@@ -32,6 +33,7 @@ class Residuals:
     def __init__(
         self, model: Any, unknowns: Sequence[Term], given: Sequence[Term], example: Array
     ) -> None:
+        model = own_predictors(model)
         # A term means the unknown if there is one, and else the last such term that is given.
         where = {term: len(unknowns) + i for i, term in enumerate(given)}
         where |= {term: i for i, term in enumerate(unknowns)}

@@ -11,6 +11,7 @@ from scipy import linalg
 
 from ddrlib.checks import Array
 from ddrlib.models.autoregression import as_white, companion
+from ddrlib.models.conversion import is_sampled, own_model, state_space_of
 from ddrlib.models.linear_predictor import fixed_coefficients
 from ddrlib.models.predictor import Predictor, as_predictors, equation_of
 from ddrlib.models.transfer import TransferModel
@@ -43,7 +44,8 @@ def realise(model: Any, dt: float | None) -> Realisation:
     if isinstance(model, TransferModel):
         if dt is None:
             raise ValueError("a TransferModel needs the sampling interval dt")
-        return _from_transfer_model(model, dt)
+        names = list(model.outputs), list(model.inputs)
+        return _with_offsets(model.discretize(dt), *names, model.operating_point)
     if isinstance(model, Predictor | Sequence):
         return _from_predictors(model)
     import control
@@ -54,9 +56,19 @@ def realise(model: Any, dt: float | None) -> Realisation:
         if dt is None:
             raise ValueError("a continuous-time StateSpace needs the sampling interval dt")
         return _from_state_space(model, *zero_order_hold(model.A, model.B, dt))
+    if isinstance(model, control.TransferFunction):
+        if is_sampled(model):
+            return _with_offsets(state_space_of(model), model.output_labels, model.input_labels, {})
+        if dt is None:
+            raise ValueError("a continuous-time TransferFunction needs the sampling interval dt")
+        return realise(own_model(model), dt)
+    if isinstance(model, control.NonlinearIOSystem):
+        raise TypeError(
+            "Kalman needs a linear model; give an nlsys to ExtendedKalman, or to control.linearize"
+        )
     raise TypeError(
-        "the model must be a LinearPredictor or a list of them, a control.StateSpace or a "
-        f"TransferModel, not {model!r}"
+        "the model must be a LinearPredictor or a list of them, a control.StateSpace or "
+        f"TransferFunction, or a TransferModel, not {type(model).__name__}"
     )
 
 
@@ -83,12 +95,13 @@ def _from_state_space(system: control.StateSpace, A: Array, B: Array) -> Realisa
     )
 
 
-def _from_transfer_model(model: TransferModel, dt: float) -> Realisation:
+def _with_offsets(
+    system: control.StateSpace, outputs: list[str], inputs: list[str], point: Mapping[str, float]
+) -> Realisation:
     """Put a random-walk offset on each output, ahead of the sampled model's own states."""
-    system, outputs, inputs = model.discretize(dt), list(model.outputs), list(model.inputs)
     p, (n, m) = len(outputs), system.B.shape
     return Realisation(
-        states=[*outputs, *system.state_labels],
+        states=[*outputs, *(f"x[{i}]" for i in range(n))],
         variables=outputs,
         inputs=inputs,
         terms=[(name, lag) for lag in (1, 0) for name in inputs],
@@ -97,7 +110,7 @@ def _from_transfer_model(model: TransferModel, dt: float) -> Realisation:
         H=np.hstack([np.eye(p), system.C]),
         D=np.hstack([np.zeros((p, m)), system.D]),
         noisy=outputs,
-        point=model.operating_point,
+        point=point,
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from ddrlib.checks import Array, positive, whole
+from ddrlib.models.export import StateEquations
 from ddrlib.models.plant import Plant, Simulator
 from ddrlib.numerics.compiling import Job
 from ddrlib.plants import column_balances as c
@@ -100,6 +101,33 @@ class _Column(Plant):
         self.outputs = ("H_D", "T_D", "H_B", "T_B", "P_D", "P_B", "x_D", "x_B")
         self.inputs = ("D", "R", "B", "Q", "F", "z")
         self._simulator = Simulator(Job(c.step_column, design), state, u0)
+
+    def _state_equations(self) -> StateEquations:
+        """Return the balances as differential equations, for `to_control`."""
+        job, nominal, _ = self._simulator
+        converge, stages = Job(c.converge, job.settings), np.arange(c.BASE + 1)
+        # Hold-ups, benzene fractions and pressures. That of the drum and the top tray is constant.
+        rows = [("M", c.M, stages), ("x", c.X, stages), ("P", c.P, stages[2:])]
+        names = [f"{letter}_{n}" for letter, _, numbers in rows for n in numbers]
+        where = np.concatenate([row + numbers for _, row, numbers in rows])
+
+        def full_state(x: Array, u: Array) -> Array:
+            s = nominal.copy()
+            s[where] = x
+            converge(s, u)
+            return s
+
+        def rates(x: Array, u: Array) -> Array:
+            s = full_state(x, u)
+            of_benzene = s[c.D_X + stages] / s[c.M + stages]
+            return np.concatenate([s[c.D_M + stages], of_benzene, s[c.D_P + stages[2:]]]) / 60
+
+        def outputs(x: Array, u: Array) -> Array:
+            y = np.empty(len(self.outputs))
+            job(full_state(x, u), u, 0.0, y)
+            return y
+
+        return StateEquations(dict(zip(names, nominal[where], strict=True)), rates, outputs)
 
 
 def _build(x: Array, holdups: Array, pressures: Array, design: c.Design, u: Array) -> Array:

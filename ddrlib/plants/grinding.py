@@ -12,6 +12,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from ddrlib.checks import Array, check_known, column_values, name_list, positive
+from ddrlib.models.export import StateEquations
 from ddrlib.models.plant import Plant, Simulator, simulator_of
 from ddrlib.numerics.compiling import Job
 from ddrlib.plants import grinding_balances as c
@@ -238,6 +239,36 @@ class GrindingCircuit(Plant):
         if not fit.success:
             raise RuntimeError(f"the calibration did not converge: {fit.message}")
         return build(fit.x)
+
+    def _state_equations(self) -> StateEquations:
+        """Return one step of the integrator, for `to_control`. It keeps the pipes' lags exact."""
+        job, nominal, _ = self._simulator
+        parts = [*(f"{i + 1}_{j + 1}" for i, j in np.ndindex(self.feed.shape)), "water"]
+        places = [*c.PLACES[: c.DISCHARGE]]
+        for pipe in ("to_sump", "to_mill"):  # by the seconds until it arrives
+            places += [f"{pipe}_{k}s" for k in range(1, len(getattr(nominal, pipe)))]
+        names = [*(f"{place}_{part}" for place in places for part in parts), "pump", "last_error"]
+
+        def flat(state: c.State, steps: int) -> Array:
+            pipes = [np.roll(pipe, -steps, axis=0)[1:] for pipe in (state.to_sump, state.to_mill)]
+            rows = np.vstack([state.places[: c.DISCHARGE], *pipes])
+            return np.append(rows, state.scalars[[c.PUMP, c.ERROR]])
+
+        def run(x: Array, u: Array, steps: int) -> tuple[Array, Array]:
+            state, y = self._simulator.start(), np.empty(len(self.outputs))
+            edges = [c.DISCHARGE, c.DISCHARGE + len(state.to_sump) - 1]
+            held = np.split(x[:-2].reshape(-1, len(parts)), edges)
+            state.places[: c.DISCHARGE], state.to_sump[1:], state.to_mill[1:] = held
+            state.scalars[[c.PUMP, c.ERROR]] = x[-2:]
+            job(state, u, steps * 60 * c.DT, y)
+            return flat(state, steps), y
+
+        return StateEquations(
+            nominal=dict(zip(names, flat(nominal, 0), strict=True)),
+            update=lambda x, u: run(x, u, 1)[0],
+            output=lambda x, u: run(x, u, 0)[1],
+            dt=60 * c.DT,
+        )
 
     @functools.cached_property
     def _simulator(self) -> Simulator:  # type: ignore[override]
