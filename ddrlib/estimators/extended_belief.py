@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ddrlib.checks import Array, Indices, Mask
+from ddrlib.estimators.ridges import Ridges, turn
 from ddrlib.numerics.compiling import compilable
 from ddrlib.numerics.kalman_step import Innovations, Meters, new_innovations, variance_of
 from ddrlib.numerics.linalg import assign
-from ddrlib.numerics.record import PUSHED
-from ddrlib.numerics.shooting import Layout
+from ddrlib.numerics.record import PUSHED, Record
+from ddrlib.numerics.shooting import Layout, Path, shoot
 from ddrlib.numerics.unknown_start import UnknownStart, added_variance, begin, new_start
 
 
@@ -44,11 +45,32 @@ class OdeFilter(NamedTuple):
     """The filter on differential equations. Its states are the layout's unknowns."""
 
     layout: Layout
-    S: Array  # per unit of time
+    S: Array  # per unit of time, or per sample
     meters: Meters
     start: Start
     curved: Mask  # by state, whether it has no meter and the slopes depend on it
     waits: bool  # whether an input's next reading decides between a spike and a step
+    sampled: bool  # whether the model is a `SampledModel`
+    ridges: Ridges
+
+
+@compilable
+def look_ahead(ekf: OdeFilter, record: Record, t: int, x: Array, z: Array, path: Path) -> bool:
+    """Put the states at row `t` + 1, and their slopes in `x`, into the second row of `path`."""
+    layout, rows = ekf.layout, 1 if ekf.sampled else 2
+    worked = shoot(layout, record, t, x, z, Path(path.values[:rows], path.slopes[:rows]))
+    if ekf.sampled:
+        for i, q in enumerate(layout.unknowns):
+            source = layout.first_inequality + i if i < layout.model.n_states else q
+            path.values[1, q] = path.values[0, source]
+            assign(path.slopes[1, q], path.slopes[0, source])
+    return worked
+
+
+@compilable
+def process_noise(ekf: OdeFilter, record: Record, t: int) -> Array:
+    """Return the covariance that the states gain from row `t` - 1 to row `t`."""
+    return ekf.S * (1.0 if ekf.sampled else record.t[t] - record.t[t - 1])
 
 
 @compilable
@@ -90,6 +112,16 @@ def believed_variance(belief: Belief, c: Array) -> float:
         return variance
     added, is_guess = added_variance(belief.unknown, c @ belief.unknown.D, variance)
     return np.nan if is_guess else variance + added
+
+
+@compilable
+def turn_with_ridges(ekf: OdeFilter, belief: Belief, old: Array, new: Array) -> Array:
+    """Return the matrix that keeps unseen errors unseen, when the slopes' place moves."""
+    variances = np.diag(belief.P) + (1e-9 * ekf.layout.size[ekf.layout.unknowns]) ** 2
+    if belief.unknown.pending[0]:
+        for i in range(len(old)):
+            variances[i] += added_variance(belief.unknown, belief.unknown.D[i], 0.0)[0]
+    return turn(ekf.ridges, old, new, variances)
 
 
 @compilable

@@ -6,9 +6,10 @@ each sample. Differential equations and predictors differ only in how those are 
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,12 +23,16 @@ from ddrlib.estimators.extended_belief import (
     believed_variance,
     blank_belief,
     follows_a_clipped_state,
+    look_ahead,
+    process_noise,
     start_belief,
+    turn_with_ridges,
 )
 from ddrlib.estimators.extended_smoother import smoothed
 from ddrlib.estimators.first_guess import Adaptation, Guess
 from ddrlib.estimators.method import Columns, Method
 from ddrlib.estimators.result import Result
+from ddrlib.estimators.ridges import Ridges, find_ridges
 from ddrlib.estimators.roles import Roles
 from ddrlib.estimators.spike_or_step import (
     allow_unclear_steps,
@@ -36,6 +41,7 @@ from ddrlib.estimators.spike_or_step import (
     move_rivals,
     undecided_variance,
 )
+from ddrlib.models.conversion import SampledModel, own_equations
 from ddrlib.models.ode import OdeModel
 from ddrlib.models.predictor import (
     Predictor,
@@ -70,11 +76,15 @@ from ddrlib.numerics.shooting import (
     shoot,
     withhold_unknowns,
 )
+from ddrlib.numerics.spacing import Spacing
 from ddrlib.numerics.unknown_start import (
     FLAT,
     begin,
     carry_on,
 )
+
+if TYPE_CHECKING:
+    import control
 
 UNKNOWN = 1e3  # the first standard deviation of a variable that starts at its reading, in sigmas
 WIDER = 30  # the standard deviation at a restart, over the one before it
@@ -91,7 +101,9 @@ class ExtendedKalman(Estimator):
 
     Parameters
     ----------
-    model : OdeModel, Predictor, or list of Predictor
+    model : OdeModel, Predictor, list of Predictor, or a python-control system
+        A system counts as an `OdeModel`, with the numbers in its ``params`` for parameters. One in
+        discrete time counts in samples, and so does its `process_sigma`.
     sigma : mapping of str to float
         The standard deviation of each measured variable.
     process_sigma : mapping of str to float
@@ -123,6 +135,10 @@ class ExtendedKalman(Estimator):
     clipped to the model's bounds, and flagged "bound". Use `NDDR` for other constraints. After a
     failure the filter starts again.
 
+    Unknowns that the model shows only together, as in a product or a ratio, are "unobservable",
+    unless `initial_sigma` says how well you know enough of them. This is judged from the equations,
+    for inputs that move. A record too quiet to tell two parameters apart can get narrow bands.
+
     With both `gate` and `jump`, an input's reading beyond both is left out, flagged "outlier", and
     the band of that sample is widened to cover a step. If the next reading sides with it, all
     estimates go on as if `jump` had followed at once. So two like spikes in a row pass for a step,
@@ -139,7 +155,7 @@ class ExtendedKalman(Estimator):
 
     def __init__(
         self,
-        model: OdeModel | Predictor | Sequence[Predictor],
+        model: OdeModel | Predictor | Sequence[Predictor] | control.InputOutputSystem,
         sigma: Mapping[str, float],
         process_sigma: Mapping[str, float],
         *,
@@ -155,6 +171,7 @@ class ExtendedKalman(Estimator):
             limit_in_sigmas(gate, "gate"),
             limit_in_sigmas(jump, "jump"),
         )
+        model = own_equations(model)
         if isinstance(model, OdeModel):
             roles = Roles(model, sigma, estimate, initial)
             build = partial(_for_ode, roles, options)
@@ -162,6 +179,10 @@ class ExtendedKalman(Estimator):
                 build, model, sigma, roles.initial, roles.sizeless, roles.metered
             )
             self._method = adaptation.method()
+            if len(roles.unknowns) - len(roles.metered) > 1:
+                sd = roles.by_unknown(initial_sigma, "initial_sigma", np.nan)
+                adapt = _WithRidges(adaptation, roles, sd)
+                self._method = dataclasses.replace(self._method, adapt=adapt)
         elif estimate or jump is not None:
             raise ValueError("`estimate` and `jump` need an OdeModel")
         else:
@@ -170,8 +191,8 @@ class ExtendedKalman(Estimator):
     def smooth(self, data: pd.DataFrame) -> Result:
         """Reconcile a record, using the later samples too.
 
-        This is the extended Rauch-Tung-Striebel smoother, for differential equations. It takes
-        about five to ten times as long as `run`.
+        This is the extended Rauch-Tung-Striebel smoother, for an `OdeModel` or a python-control
+        system. It takes about five to ten times as long as `run`.
 
         Parameters
         ----------
@@ -193,7 +214,7 @@ class ExtendedKalman(Estimator):
         """
         if not isinstance(self._method.job.settings, OdeFilter):
             raise TypeError(
-                "smooth needs a model in continuous time; `Kalman.smooth` takes linear predictors"
+                "smooth takes no predictors; use Kalman for linear ones, or convert by to_control"
             )
         return self._result(smoothed(self._method, data), data.index)
 
@@ -205,9 +226,39 @@ class _Options(NamedTuple):
     jump: float
 
 
+class _WithRidges:
+    """A method's `adapt` that also looks for ridges, near the first readings."""
+
+    def __init__(self, adaptation: Adaptation, roles: Roles, initial_sd: Array) -> None:
+        self.adaptation, self.layout, self.initial_sd = adaptation, roles.layout, initial_sd
+        self.built: dict[bytes, tuple[Method, Method]] = {}  # `run` and `step` share compiled code
+
+    def __call__(self, record: Record, k: int) -> Method:
+        method = self.adaptation(record, k)
+        ekf, readings = method.job.settings, pd.DataFrame(record.readings[: k + 1]).ffill()
+        values = readings.iloc[-1].fillna(pd.Series(ekf.layout.guess)).to_numpy()
+        layout = self.layout._replace(size=ekf.layout.size)
+        key = values.tobytes() + layout.size.tobytes()
+        if key not in self.built or self.built[key][0] is not method:
+            if len(self.built) >= 4:
+                self.built.clear()
+            ridges, adapted = find_ridges(layout, values, self.initial_sd), method
+            if ridges.b.size or ridges.undetermined.any():
+                # Any place on a ridge fits as well as another, so the filter may stay at its first.
+                moves = 1.0 * ~ridges.pinned
+                start = ekf.start._replace(P=ekf.start.P * moves, width=ekf.start.width * moves)
+                job = Job(_filter_ode, ekf._replace(ridges=ridges, start=start))
+                adapted = dataclasses.replace(method, job=job)
+            self.built[key] = method, adapted
+        return self.built[key][1]
+
+
 def _for_ode(roles: Roles, options: _Options, guesses: Mapping[str, Guess]) -> Method:
     layout, columns = roles.guessed(guesses), roles.columns
-    if layout.model.n_equalities > layout.model.n_algebraic or layout.model.n_inequalities:
+    spacing = Spacing(roles.model.dt) if isinstance(roles.model, SampledModel) else None
+    if spacing:  # its rates served for the guesses, and need not be compiled
+        layout = layout._replace(model=layout.model._replace(rhs=layout.model.inequalities))
+    elif layout.model.n_equalities > layout.model.n_algebraic or layout.model.n_inequalities:
         raise ValueError("the extended Kalman filter cannot impose constraints; use NDDR")
     S = np.diag(roles.by_unknown(options.process_sigma, "process_sigma") ** 2)
     given = np.array([roles.initial.get(name, np.nan) for name in roles.unknowns])
@@ -233,8 +284,18 @@ def _for_ode(roles: Roles, options: _Options, guesses: Mapping[str, Guess]) -> M
     meters = Meters.plain(np.where(np.isinf(sigmas), np.nan, sigmas**2), options.gate)
     meters.jump[[columns.position[name] for name in roles.model.inputs]] = options.jump
     waits = bool(np.isfinite(options.gate) and np.isfinite(options.jump))
-    job = Job(_filter_ode, OdeFilter(layout, S, meters, start, np.isinf(sigma) & curved, waits))
-    return Method(columns, job, blank_belief(len(given), len(sigmas), layout.model.n_algebraic), 1)
+    ekf = OdeFilter(
+        layout,
+        S,
+        meters,
+        start,
+        np.isinf(sigma) & curved,
+        waits,
+        bool(spacing),
+        Ridges.none(layout),
+    )
+    belief = blank_belief(len(given), len(sigmas), layout.model.n_algebraic)
+    return Method(columns, Job(_filter_ode, ekf), belief, 1, spacing=spacing)
 
 
 @kernel(compile_time=30)
@@ -254,18 +315,18 @@ def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last
         if ekf.waits:
             assign(meters.V, ekf.meters.V)
             if not np.isnan(x[0]):
-                decide(layout, ekf.S, meters, belief, record, t)
-                move_rivals(layout, belief, record, t, ahead)
+                decide(layout, process_noise(ekf, record, t), meters, belief, record, t)
+                move_rivals(ekf, belief, record, t, ahead)
         if np.isnan(x[0]):
             start_belief(ekf.start, record.readings[t][unknowns], belief)
             assign(x, np.minimum(np.maximum(x, lower), upper))
             assign(z, algebraic(layout, layout.guess))
             assign(doubted, np.diag(unknown.D) * ekf.curved)
             countdown[0], countdown[1] = RESTARTS if doubted.sum() > 0 else 0, WAIT
-        elif shoot(layout, record, t - 1, x, z, ahead):
+        elif look_ahead(ekf, record, t - 1, x, z, ahead):
             A = ahead.slopes[1][unknowns]
             assign(x, ahead.values[1][unknowns])  # eq. 4
-            assign(P, predict_covariance(P, A, ekf.S * (record.t[t] - record.t[t - 1])))  # eq. 5
+            assign(P, predict_covariance(P, A, process_noise(ekf, record, t)))  # eq. 5
             assign(z, algebraic(layout, ahead.values[1]))
             if unknown.pending[0]:
                 carry_on(unknown, A, P)
@@ -283,6 +344,10 @@ def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last
         free = x + shift
         bounded = np.minimum(np.maximum(free, lower), upper)
         y_hat = g + C @ (bounded - x)
+        if ekf.ridges.b.size:
+            T = turn_with_ridges(ekf, belief, x, bounded)
+            assign(P, predict_covariance(P, T, np.zeros(P.shape)))
+            assign(unknown.D, T @ unknown.D)
         assign(x, bounded)
         if len(trail):
             assign(trail[t], np.concatenate((x, z)))
@@ -295,7 +360,8 @@ def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last
             if ekf.waits:
                 variance += undecided_variance(belief, C[j])
             in_doubt = countdown[0] > 0 and np.abs(C[j]) @ doubted > 0
-            if np.isnan(variance) or (in_doubt and np.isnan(used.variance[j])):
+            unread = np.isnan(used.variance[j])
+            if np.isnan(variance) or (in_doubt and unread) or ekf.ridges.undetermined[j]:
                 withhold(record, t, j, Flag.UNOBSERVABLE)
                 continue
             value = min(max(y_hat[j], layout.lower[j]), layout.upper[j])

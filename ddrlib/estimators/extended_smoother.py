@@ -1,4 +1,4 @@
-"""The extended Rauch-Tung-Striebel smoother, for differential equations.
+"""The extended Rauch-Tung-Striebel smoother.
 
 The filter runs first. It finds the outliers, the steps, and a course along which to take the
 model's slopes. With those slopes the problem is linear, and is smoothed as in `kalman_smoother.py`.
@@ -21,6 +21,9 @@ from ddrlib.estimators.extended_belief import (
     Belief,
     OdeFilter,
     follows_a_clipped_state,
+    look_ahead,
+    process_noise,
+    turn_with_ridges,
     within_bounds,
 )
 from ddrlib.estimators.kalman_smoother import Later, add_reading
@@ -29,7 +32,7 @@ from ddrlib.numerics.compiling import Job, compilable, kernel
 from ddrlib.numerics.kalman_step import Meters, correct, predict_covariance, variance_of
 from ddrlib.numerics.linalg import add_outer, assign
 from ddrlib.numerics.record import Flag, Record, flag_bound, report, withhold
-from ddrlib.numerics.shooting import Layout, Path, shoot, withhold_unknowns
+from ddrlib.numerics.shooting import Path, shoot, withhold_unknowns
 from ddrlib.numerics.unknown_start import GUESSED, begin, carry_on
 
 PASSES = 30  # the most
@@ -42,6 +45,7 @@ class Course(NamedTuple):
     """By row of the record: where the slopes are taken, and what the filter has found."""
 
     x: Array
+    point: Array  # the same for the meters' slopes: the prediction from the row before
     z: Array  # guesses of the algebraic variables
     steps: Mask  # by column, whether its reading is the first after a step
     next_x: Array  # where the next pass should take the slopes,
@@ -56,8 +60,7 @@ class Trace(NamedTuple):
     D: Array  # how x depends on the start
     A: Array  # the slopes of x in the row before
     C: Array
-    point: Array  # where C was taken,
-    g: Array  # and the columns' values there
+    g: Array  # the columns' values where C was taken
     K: Array
     surprise: Array
     s: Array  # the surprises' variances
@@ -83,10 +86,10 @@ def smoothed(method: Method, data: pd.DataFrame) -> Record:
     method.job.fill(belief._replace(trail=trail), record, rows=len(trail))
 
     x, z = (part.copy() for part in np.hsplit(trail, [len(belief.x)]))
-    course = Course(x, z, _find_steps(ekf, record, x), x.copy(), np.zeros(x.shape))
+    course = Course(x, x.copy(), z, _find_steps(ekf, record, x), x.copy(), np.zeros(x.shape))
     trusted = np.where(record.flags == Flag.OUTLIER, np.nan, record.readings)
     screened = record._replace(readings=trusted)  # it shares the other arrays
-    smoother = _Smoother(ekf, belief, course, screened, record)
+    smoother = _Smoother(ekf, method.start(), course, screened, record)
     edges = np.flatnonzero(np.diff(np.r_[0, np.isfinite(x).all(axis=1), 0]))
     for first, last in edges.reshape(-1, 2).tolist():
         smoother.settle(first, last)
@@ -97,12 +100,13 @@ def _find_steps(ekf: OdeFilter, record: Record, x: Array) -> Mask:
     """Return the readings that the filter has followed. They are no longer flagged as outliers."""
     layout, meters = ekf.layout, ekf.meters
     steps = np.abs(record.residuals) > meters.gate
+    spans = 1.0 if ekf.sampled else np.diff(record.t)
     level = record.estimate.copy()
     level[:, layout.unknowns] = x
     for i, j in enumerate(layout.unknowns):
         if np.isfinite(meters.jump[j]) and np.isfinite(meters.V[j]):
             # No ordinary correction of a noisy input is so large.
-            usual = np.sqrt(meters.V[j] / 4 + ekf.S[i, i] * np.diff(record.t))
+            usual = np.sqrt(meters.V[j] / 4 + ekf.S[i, i] * spans)
             steps[1:, j] |= np.abs(np.diff(x[:, i])) > min(meters.gate, meters.jump[j]) * usual
     for t, j in np.argwhere(steps):
         # The filter took the step's first readings for outliers.
@@ -163,7 +167,7 @@ class _Smoother:
         begin(belief.unknown, np.diag(start.sd))
         n, m = len(start.x), len(self.ekf.layout.known)
         length = min(max(NUMBERS // (3 * n * (n + m)), 1), last - first)
-        shapes = [(n,), (n, n), (n, n), (n, n), (m, n), (n,), (m,), (m, n), (m,), (m,), (m, n)]
+        shapes = [(n,), (n, n), (n, n), (n, n), (m, n), (m,), (m, n), (m,), (m,), (m, n)]
         trace = Trace(*(np.zeros((length, *shape)) for shape in shapes))
         given = (self.course, self.screened, trace, first)
 
@@ -216,11 +220,13 @@ def _forward(
     for t in range(first, last):
         k, point = t - first, course.x[t]
         if t > begun:
-            if not shoot(layout, record, t - 1, course.x[t - 1], course.z[t], ahead):
+            if not look_ahead(ekf, record, t - 1, course.x[t - 1], course.z[t], ahead):
                 return False
             A, predicted = ahead.slopes[1][unknowns], ahead.values[1][unknowns]
+            if ekf.ridges.b.size:
+                A = A @ turn_with_ridges(ekf, belief, course.point[t - 1], course.x[t - 1])
             assign(x, predicted + A @ (x - course.x[t - 1]))
-            assign(P, predict_covariance(P, A, ekf.S * (record.t[t] - record.t[t - 1])))
+            assign(P, predict_covariance(P, A, process_noise(ekf, record, t)))
             if start.pending[0]:
                 carry_on(start, A, P)
             assign(trace.A[k], A)
@@ -242,7 +248,7 @@ def _forward(
         assign(trace.x[k], x - trace.D[k] @ start.delta)
         assign(trace.P[k], P)
         assign(trace.C[k], C)
-        assign(trace.point[k], point)
+        assign(course.point[t], point)
         assign(trace.g[k], g)
         assign(trace.K[k], used.K)
         assign(trace.surprise[k], used.surprise)
@@ -271,7 +277,9 @@ def _back(
         spread = (trace.D[k] - P @ M) @ root  # from what is still unknown of the start
         covariance = P - P @ N @ P + spread @ spread.T
         guessed = spread @ on_guesses @ spread.T
-        _report_row(layout, trace, k, filtered + P @ r, covariance, guessed, record, t)
+        x = filtered + P @ r
+        y = trace.g[k] + trace.C[k] @ (within_bounds(layout, x) - course.point[t])
+        _report_row(ekf, x, y, trace.C[k], covariance, guessed, record, t)
         assign(course.next_x[t], within_bounds(layout, filtered))
         assign(course.next_sd[t], np.sqrt(np.abs(np.diag(covariance))))
 
@@ -289,16 +297,22 @@ def _back(
 
 @compilable
 def _report_row(
-    layout: Layout, trace: Trace, k: int, x: Array, P: Array, guessed: Array, record: Record, t: int
+    ekf: OdeFilter,
+    x: Array,
+    y_hat: Array,
+    C: Array,
+    P: Array,
+    guessed: Array,
+    record: Record,
+    t: int,
 ) -> None:
-    """Write row `t`, which is the trace's row `k`. `guessed` is the part of `P` from guesses."""
-    C, bounded = trace.C[k], within_bounds(layout, x)
-    y_hat = trace.g[k] + C @ (bounded - trace.point[k])
+    """Write the columns `y_hat` into row `t`. `guessed` is the part of `P` from guesses."""
+    layout, bounded = ekf.layout, within_bounds(ekf.layout, x)
     for j in range(len(C)):
         if layout.known[j]:
             continue
         variance = variance_of(C[j], P)
-        if variance_of(C[j], guessed) > GUESSED * abs(variance):
+        if ekf.ridges.undetermined[j] or variance_of(C[j], guessed) > GUESSED * abs(variance):
             withhold(record, t, j, Flag.UNOBSERVABLE)
             continue
         value = min(max(y_hat[j], layout.lower[j]), layout.upper[j])

@@ -25,12 +25,18 @@ from __future__ import annotations
 import numpy as np
 
 from ddrlib.checks import Array
-from ddrlib.estimators.extended_belief import Belief, believed_variance, within_bounds
+from ddrlib.estimators.extended_belief import (
+    Belief,
+    OdeFilter,
+    believed_variance,
+    look_ahead,
+    within_bounds,
+)
 from ddrlib.numerics.compiling import compilable
 from ddrlib.numerics.kalman_step import Meters, correct
 from ddrlib.numerics.linalg import add_outer, assign
 from ddrlib.numerics.record import Flag, Record
-from ddrlib.numerics.shooting import Layout, Path, shoot
+from ddrlib.numerics.shooting import Layout, Path
 
 # An input's stage, and what its rival is then.
 SETTLED = 0  # none
@@ -87,7 +93,7 @@ def decide(
         belief.stage[i] = SETTLED
         c = np.zeros(len(x))
         c[i] = 1.0
-        drift = S[i, i] * (record.t[t] - record.t[t - 1])
+        drift = S[i, i]
         sd = np.sqrt(believed_variance(belief, c) + drift + meters.V[j])
         y = record.readings[t, j]
         from_own, from_rival = abs(y - x[i]) / sd, abs(y - x[i] - rival[i]) / sd
@@ -116,16 +122,18 @@ def decide(
 
 
 @compilable
-def move_rivals(layout: Layout, belief: Belief, record: Record, t: int, path: Path) -> None:
+def move_rivals(ekf: OdeFilter, belief: Belief, record: Record, t: int, path: Path) -> None:
     """Move the rivals that `decide` has kept on to row `t`. `path` is working space."""
-    x, z = belief.x, belief.z
+    layout, x, z = ekf.layout, belief.x, belief.z
     for i in range(len(x)):
         if belief.stage[i] == SETTLED:
             continue
         # By the model and not by its slopes, which need not hold across a step.
-        worked = shoot(layout, record, t - 1, within_bounds(layout, x + belief.rivals[i]), z, path)
+        worked = look_ahead(
+            ekf, record, t - 1, within_bounds(layout, x + belief.rivals[i]), z, path
+        )
         other = path.values[1][layout.unknowns]
-        if worked and shoot(layout, record, t - 1, x, z, path):
+        if worked and look_ahead(ekf, record, t - 1, x, z, path):
             assign(belief.rivals[i], other - path.values[1][layout.unknowns])
         else:
             belief.stage[i] = SETTLED

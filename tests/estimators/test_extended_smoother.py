@@ -119,3 +119,11 @@ def test_rows_that_do_not_settle_are_flagged(monkeypatch):
     ekf = ddr.ExtendedKalman(SWING, {"rate": 0.01}, {})
     with pytest.warns(RuntimeWarning, match="failed"):
         assert ekf.smooth(true).flags["angle"].iloc[0] == "failed"
+
+
+def test_a_parameter_that_nothing_shows_keeps_its_value_and_its_width():
+    model = ddr.OdeModel(lambda x, u, p: 0.0, ["x"], parameters={"idle": 3.0})
+    ekf = ddr.ExtendedKalman(model, {"x": 0.1}, {}, estimate=["idle"], initial_sigma={"idle": 0.5})
+    result = ekf.smooth(pd.DataFrame({"x": [1.0, 1.1, 0.9]}))
+    np.testing.assert_allclose(result.parameters["idle"], 3.0)
+    np.testing.assert_allclose(result.parameter_sd["idle"], 0.5)
