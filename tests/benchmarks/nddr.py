@@ -213,7 +213,10 @@ def many_tanks():
 
 def stiff_kinetics():
     start, times = {"A": 1.0, "B": 0.0, "C": 0.0}, pd.DataFrame(index=np.arange(101) * 10.0)
-    model = ddr.OdeModel(robertson, list(start), bounds=dict.fromkeys(start, (0, 1)))
+    # do-mpc's window starts a sample before its first reading, by which B has settled. The bound
+    # keeps our first B as small, so that the two solve the same problem.
+    bounds = {"A": (0, 1), "B": (0, 1e-4), "C": (0, 1)}
+    model = ddr.OdeModel(robertson, list(start), bounds=bounds)
     beside_do_mpc("Robertson", model, robertson, {"A": 0.02, "C": 0.02}, 10, times, start)
 
 
