@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from ddrlib.loop.tune import tune as tune
     from ddrlib.loop.tune_gain import tune_gain as tune_gain
     from ddrlib.loop.ziegler_nichols import ziegler_nichols as ziegler_nichols
+    from ddrlib.models.equations import Equations as Equations
     from ddrlib.models.export import to_control as to_control
     from ddrlib.models.identify import identify as identify
     from ddrlib.models.linear_predictor import LinearPredictor as LinearPredictor
@@ -92,6 +93,7 @@ _HOMES = {
     "tune_gain": "loop.tune_gain",
     "ziegler_nichols": "loop.ziegler_nichols",
     "to_control": "models.export",
+    "Equations": "models.equations",
     "identify": "models.identify",
     "LinearPredictor": "models.linear_predictor",
     "Network": "models.network",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 from scipy import sparse, special
 
 from ddrlib.checks import Array
-from ddrlib.estimators.steady_state import Balances, SteadyState, balances_of
+from ddrlib.estimators.solution import Linearised
+from ddrlib.estimators.steady_state import SteadyState, balances_of, readings_of
 from ddrlib.numerics.projection import Projection
 
 
@@ -87,13 +88,13 @@ def gross_errors(
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, not {alpha}")
     balances = balances_of(estimator)
-    y, names = balances.vector(sample), np.array(balances.columns.variables, object)
-    projection, offsets = balances.linearise(y)
+    y, names = readings_of(balances.columns, sample), np.array(balances.columns.variables, object)
+    projection, offsets, units, balance_units, _ = first = balances.linearise(y)
     r, redundancy = projection.C @ offsets, len(projection.independent)
     statistic = float(r @ projection.inverse.solve(r)) if redundancy else 0.0
     limit = float(special.chdtri(redundancy, alpha)) if redundancy else np.inf
 
-    meters = names[projection.redundant]
+    meters = names[np.flatnonzero(projection.redundant)]
     bias, bias_size = _likelihood_ratios(projection, projection.C[:, projection.redundant], r)
     weights = projection.node_weights()
     # A leak makes inflow exceed outflow. Next to an unmeasured outlet it leaves no mark.
@@ -104,12 +105,15 @@ def gross_errors(
     faults = [*(("bias", name) for name in meters), *(("leak", name) for name in nodes[marked])]
     index = pd.MultiIndex.from_tuples(faults, names=["fault", "at"])
     glr = _judged(np.r_[bias, leak], index, _limit(alpha, len(faults)) ** 2)
-    glr.insert(0, "size", np.r_[bias_size, leak_size])
+    glr.insert(
+        0, "size", np.r_[bias_size * units[projection.redundant], leak_size * balance_units[marked]]
+    )
 
     B = projection.balances
     spread = np.sqrt(((B @ projection.V) * B).sum(axis=1))
     tested = np.flatnonzero(spread > 0)
     joined = [" + ".join(map(str, nodes[np.sort(weights[[i]].indices)])) for i in tested]
+    eliminated = _serial_elimination(balances.linearise, first, y, alpha)
     return GrossErrors(
         detected=statistic > limit,
         statistic=statistic,
@@ -120,13 +124,15 @@ def gross_errors(
             np.abs(B @ offsets)[tested] / spread[tested], joined, _limit(alpha, len(tested))
         ),
         glr=glr.sort_values("statistic", ascending=False, kind="stable"),
-        suspects=[tuple(names[group]) for group in _serial_elimination(balances, y, alpha)],
+        suspects=[tuple(names[group]) for group in eliminated],
     )
 
 
-def _serial_elimination(balances: Balances, y: Array, alpha: float) -> list[list[int]]:
+def _serial_elimination(
+    linearise: Callable[[Array], Linearised], first: Linearised, y: Array, alpha: float
+) -> list[list[int]]:
     groups, y = [], y.copy()
-    projection, offsets = balances.linearise(y)
+    projection, offsets = first[:2]
     while projection.independent:
         before = projection.redundant
         ratios = _likelihood_ratios(projection, projection.C[:, before], projection.C @ offsets)[0]
@@ -134,7 +140,7 @@ def _serial_elimination(balances: Balances, y: Array, alpha: float) -> list[list
             break
         # Rounding must not choose among equals.
         y[np.flatnonzero(before)[np.argmax(ratios >= ratios.max() * (1 - 1e-9))]] = np.nan
-        projection, offsets = balances.linearise(y)
+        projection, offsets = linearise(y)[:2]
         # A meter that loses its redundancy with the suspect would explain the imbalance as well.
         groups.append(np.flatnonzero(before & ~projection.redundant).tolist())
     return groups

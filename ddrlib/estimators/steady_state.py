@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,19 @@ from scipy import sparse
 from ddrlib.checks import Array, Bounds, Indices, Mask, bound_arrays, by_name, sample_values
 from ddrlib.estimators.estimator import Estimator
 from ddrlib.estimators.method import Columns, Method
+from ddrlib.estimators.solution import Linearised, Solution, is_bound
 from ddrlib.models.covariance import covariance_matrix
+from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
 from ddrlib.numerics.compiling import Job
-from ddrlib.numerics.constrained import (
-    RANK_TOLERANCE,
-    Constraints,
-    NonlinearProblem,
-    respect_bounds,
-)
+from ddrlib.numerics.constrained import respect_bounds
 from ddrlib.numerics.projection import Projection
-from ddrlib.numerics.record import PUSHED, Flag, Record, least_squares_residuals
+from ddrlib.numerics.record import Record
+
+if TYPE_CHECKING:
+    from ddrlib.estimators.nonlinear_balances import NonlinearBalances
+
+Constraints: TypeAlias = Callable[[dict[str, float]], Any]
 
 PATTERNS_KEPT = 64  # factorisations, one for each pattern of missing readings
 
@@ -37,8 +39,8 @@ class SteadyState(Estimator):
 
     Parameters
     ----------
-    network : Network or None
-        The linear balances, without tanks. None if `equalities` holds all the constraints.
+    network : Network, Equations or None
+        The balances, without tanks or rates. None if `equalities` holds all the constraints.
     sigma : mapping of str to float, optional
         The standard deviation of each measured variable, in its own unit. Zero means known exactly.
     covariance : DataFrame, optional
@@ -50,14 +52,16 @@ class SteadyState(Estimator):
         zero, or at least zero. They may use variables that are not streams, if these are in
         `sigma`, `covariance` or `initial`.
     initial : mapping of str to float, optional
-        First guesses of unmeasured variables for the nonlinear solver; 1 by default.
+        First guesses of unmeasured variables for the nonlinear solver. By default they come from
+        the readings and the linear balances. Give them if the equations have several solutions.
 
     Notes
     -----
-    Linear problems are sparse throughout. Nonlinear ones go to scipy's SLSQP, which is dense and
-    finds a local solution. Standard deviations come from the equalities, linearised at the
-    solution. They ignore active bounds and inequalities, so an estimate that those have moved is
-    flagged "bound".
+    Linear problems are sparse throughout. So are nonlinear ones, which go to IPOPT, each row
+    starting from the last. Their standard deviations come from the equalities, linearised at the
+    solution. The parameters and derived quantities of `Equations` are columns of the result.
+    Standard deviations ignore active bounds and inequalities, so an estimate that those have moved
+    is flagged "bound".
 
     Examples
     --------
@@ -70,7 +74,7 @@ class SteadyState(Estimator):
 
     def __init__(
         self,
-        network: Network | None,
+        network: Network | Equations | None,
         sigma: Mapping[str, float] | None = None,
         *,
         covariance: pd.DataFrame | None = None,
@@ -79,31 +83,46 @@ class SteadyState(Estimator):
         inequalities: Constraints | None = None,
         initial: Mapping[str, float] | None = None,
     ) -> None:
-        if not isinstance(network, Network) and (network is not None or equalities is None):
-            raise TypeError("SteadyState needs a Network (see Network.from_matrix), or equalities")
-        if network and network.holdups:
+        has_balances = isinstance(network, Network | Equations)
+        if not has_balances and (network is not None or equalities is None):
+            raise TypeError(
+                "SteadyState needs a Network (see Network.from_matrix), Equations, or equalities"
+            )
+        if isinstance(network, Network) and network.holdups:
             raise ValueError(
                 f"the network has tanks ({', '.join(network.holdups)}): use a dynamic method, or "
                 "network.without_holdups() if their levels are steady"
             )
-        nonlinear = equalities is not None or inequalities is not None
-        streams = network.streams if network else ()
-        guess = {} if initial is None else dict(initial)
-        sigma = by_name(sigma, None if nonlinear else streams, or_zero=True)
+        if isinstance(network, Equations) and network.states:
+            raise ValueError(
+                f"the model has rates or tanks ({', '.join(network.states)}): use a dynamic method"
+            )
+        has_functions = equalities is not None or inequalities is not None
+        own = (
+            network.variables if isinstance(network, Equations) else getattr(network, "streams", ())
+        )
+        names = network.names if isinstance(network, Equations) else own
+        sigma = by_name(sigma, None if has_functions else names, or_zero=True)
         reads = [*sigma, *getattr(covariance, "index", ())]
         if not reads:
             raise ValueError("sigma is empty, so nothing is measured")
-        names = list(dict.fromkeys([*streams, *reads, *guess])) if nonlinear else list(streams)
 
-        columns = Columns(names, reads)
-        V, limits = covariance_matrix(names, sigma, covariance), bound_arrays(bounds or {}, names)
-        self._balances = balances = Balances(network, columns, V, limits)
-        if nonlinear:
-            start = np.array([guess.get(name, 1.0) for name in names], float)
-            balances.add(
-                NonlinearProblem(names, balances.A, equalities, inequalities, limits, start)
+        self._balances: Balances | NonlinearBalances
+        if isinstance(network, Network) and not has_functions:
+            V, limits = covariance_matrix(own, sigma, covariance), bound_arrays(bounds or {}, own)
+            self._balances = Balances(network, Columns(own, reads), V, limits)
+        else:
+            from ddrlib.estimators import nonlinear_balances  # it alone needs CasADi
+
+            self._balances = nonlinear_balances.NonlinearBalances(
+                network,
+                sigma,
+                covariance=covariance,
+                bounds=bounds,
+                functions=(equalities, inequalities),
+                initial=initial,
             )
-        self._method = balances.method()
+        self._method = self._balances.method()
 
     def classify(self, sample: Mapping[str, float] | None = None) -> pd.Series:
         """Say what the balances can do for each variable (Bai 2006, chapter I, section 2.1).
@@ -122,25 +141,17 @@ class SteadyState(Estimator):
         """
         balances = self._balances
         if sample is not None:
-            projection = balances.linearise(balances.vector(sample))[0]
-        elif balances.nonlinear:
-            raise ValueError("nonlinear constraints are classified at a solution, so give a sample")
+            linearised = balances.linearise(readings_of(balances.columns, sample))
+            projection, sd = linearised.projection, linearised.sd
+        elif isinstance(balances, Balances):
+            projection, sd = balances.pattern(balances.measured)
         else:
-            projection = balances.pattern(balances.measured)[0]
-        masks = [projection.redundant, projection.noisy, projection.read, projection.unobservable]
-        kinds = np.select(
-            masks, ["redundant", "non-redundant", "known", "unobservable"], "observable"
-        )
-        return pd.Series(kinds, list(balances.columns.variables))
-
-
-class Solution(NamedTuple):
-    """The estimates of some rows, NaN where there are none. One row of a field may serve all."""
-
-    x: Array
-    sd: Array
-    noise: Array  # the variances of the readings
-    bound: Any = False  # whether an estimate sits on a bound, or has been moved by one
+            raise ValueError("nonlinear constraints are classified at a solution, so give a sample")
+        kinds = np.where(np.isnan(sd), "unobservable", "observable").astype(object)
+        read = np.flatnonzero(projection.read)
+        masks = [projection.redundant[read], projection.noisy[read]]
+        kinds[read] = np.select(masks, ["redundant", "non-redundant"], "known")
+        return pd.Series(kinds.tolist(), list(balances.columns.variables))
 
 
 class Balances:
@@ -148,24 +159,16 @@ class Balances:
 
     def __init__(
         self,
-        network: Network | None,
+        network: Network,
         columns: Columns,
         V: sparse.csr_array,
         limits: tuple[Array, Array],
     ) -> None:
         self.columns, self.V, self.limits = columns, V, limits
-        self.A = sparse.csr_array(network.matrix if network else (0, 0), copy=True)
-        self.A.resize((self.A.shape[0], len(columns.variables)))
-        self.nodes = list(network.nodes) if network else []
+        self.A, self.nodes = network.matrix.copy(), list(network.nodes)
         self.measured = np.zeros(len(columns.variables), bool)
         self.measured[columns.read_positions] = True
-        self.nonlinear: NonlinearProblem | None = None
         self._patterns: dict[bytes, tuple[Projection, Array]] = {}
-
-    def add(self, nonlinear: NonlinearProblem) -> None:
-        """Add nonlinear constraints."""
-        self.nonlinear = nonlinear
-        self.nodes += [f"equality {i + 1}" for i in range(nonlinear.n_equalities)]
 
     def method(self) -> Method:
         """Return the method that solves this problem for each row."""
@@ -174,26 +177,16 @@ class Balances:
     def solve(self, y: Array) -> Solution:
         """Reconcile rows that miss the same readings."""
         lower, upper = self.limits
-        if self.nonlinear:
-            x = np.array([self.nonlinear.solve(row, self.V) for row in y])
-            sd, free = np.full((2, *y.shape), np.nan)
-            for k in np.flatnonzero(~np.isnan(x).any(axis=1)):
-                tangent = self._tangent(self.nonlinear, x[k], y[k])
-                sd[k], free[k] = np.sqrt(tangent.variance()), x[k] + tangent.solve(y[k] - x[k])
-        else:
-            projection, sd = self.pattern(~np.isnan(y[0]))
-            unbounded = projection.solve(y.T)  # Bai's eq. 3
-            free = np.where(projection.consistent(unbounded, y.T), unbounded, np.nan).T
-            broken = np.flatnonzero(((free < lower) | (free > upper)).any(axis=1))
-            if not broken.size:
-                return Solution(free, sd, self.V.diagonal())
-            x = free.copy()
-            for k in broken:
-                x[k] = respect_bounds(projection, x[k], lower, upper)
-        moved = np.abs(x - free)
-        on_limit = (np.minimum(x - lower, upper - x) <= 1e-3 * sd) & (moved > 0)
-        bound = ((moved > PUSHED * sd) | on_limit) & (sd > 0) & (lower < upper)
-        return Solution(x, sd, self.V.diagonal(), bound)
+        projection, sd = self.pattern(~np.isnan(y[0]))
+        unbounded = projection.solve(y.T)  # Bai's eq. 3
+        free = np.where(projection.consistent(unbounded, y.T), unbounded, np.nan).T
+        broken = np.flatnonzero(((free < lower) | (free > upper)).any(axis=1))
+        if not broken.size:
+            return Solution(free, sd, self.V.diagonal())
+        x = free.copy()
+        for k in broken:
+            x[k] = respect_bounds(projection, x[k], lower, upper)
+        return Solution(x, sd, self.V.diagonal(), is_bound(x, free, sd, self.limits))
 
     def pattern(self, read: Mask) -> tuple[Projection, Array]:
         """Return the linear problem with these readings, and its standard deviations."""
@@ -205,41 +198,28 @@ class Balances:
             found = self._patterns[read.tobytes()] = projection, np.sqrt(projection.variance())
         return found
 
-    def linearise(self, y: Array) -> tuple[Projection, Array]:
-        """Return the linear problem for one row, and readings' offsets that its balances act on."""
-        if not self.nonlinear:
-            return self.pattern(~np.isnan(y))[0], np.nan_to_num(y)
-        x = self.nonlinear.solve(y, self.V)
-        if np.isnan(x).any():
-            raise RuntimeError("no solution was found for this sample; try other `initial` values")
-        return self._tangent(self.nonlinear, x, y), np.nan_to_num(y - x)
-
-    def vector(self, sample: Mapping[str, float]) -> Array:
-        """Return a sample as a row of readings."""
-        y = np.full(len(self.measured), np.nan)
-        y[self.columns.read_positions] = sample_values(sample, self.columns.reads)
-        return y
-
-    def _tangent(self, nonlinear: NonlinearProblem, x: Array, y: Array) -> Projection:
-        return Projection(nonlinear.jacobian(x), ~np.isnan(y), self.V, RANK_TOLERANCE)
+    def linearise(self, y: Array) -> Linearised:
+        """Return the problem for one row of readings."""
+        projection, sd = self.pattern(~np.isnan(y))
+        return Linearised(
+            projection, np.nan_to_num(y), np.ones(len(y)), np.ones(len(self.nodes)), sd
+        )
 
 
 def _reconcile(
     balances: Balances, _memory: tuple[()], record: Record, first: int, last: int
 ) -> None:
     """Estimate these rows, all at once where they miss the same readings."""
-    read = ~np.isnan(record.readings[first:last])
-    for rows in alike_rows(read):
-        y = record.readings[first + rows]
-        x, sd, noise, bound = balances.solve(y)
-        failed = np.isnan(x).any(axis=1, keepdims=True)
-        flags = np.where(balances.measured & ~read[rows[0]], Flag.MISSING, Flag.NONE)
-        flags = np.where(bound, Flag.BOUND, flags)
-        flags = np.where(np.isnan(sd), Flag.UNOBSERVABLE, flags)
-        record.flags[first + rows] = np.where(failed, Flag.FAILED, flags)
-        record.estimate[first + rows] = np.where(failed | np.isnan(sd), np.nan, x)
-        record.sd[first + rows] = np.where(failed, np.nan, sd)
-        record.residuals[first + rows] = least_squares_residuals(y, x, sd, noise)
+    for rows in alike_rows(~np.isnan(record.readings[first:last])):
+        solution = balances.solve(record.readings[first + rows])
+        solution.write(record, first + rows, balances.measured)
+
+
+def readings_of(columns: Columns, sample: Mapping[str, float]) -> Array:
+    """Return a sample as a row of readings."""
+    y = np.full(len(columns.variables), np.nan)
+    y[columns.read_positions] = sample_values(sample, columns.reads)
+    return y
 
 
 def alike_rows(read: Mask) -> Sequence[Indices]:
@@ -251,6 +231,6 @@ def alike_rows(read: Mask) -> Sequence[Indices]:
     return np.split(order, np.flatnonzero(np.diff(patterns[order])) + 1)
 
 
-def balances_of(estimator: SteadyState) -> Balances:
+def balances_of(estimator: SteadyState) -> Balances | NonlinearBalances:
     """Return the problem that an estimator solves."""
     return estimator._balances  # noqa: SLF001

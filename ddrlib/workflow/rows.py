@@ -9,7 +9,8 @@ from scipy import sparse
 
 from ddrlib.checks import Array, bound_arrays
 from ddrlib.estimators.method import Columns
-from ddrlib.estimators.steady_state import Balances, Solution
+from ddrlib.estimators.solution import Solution
+from ddrlib.estimators.steady_state import Balances
 from ddrlib.models.covariance import covariance_matrix
 from ddrlib.models.network import Network
 from ddrlib.numerics.record import Record

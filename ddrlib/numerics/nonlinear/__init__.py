@@ -1,0 +1,1 @@
+"""Least squares under nonlinear constraints: CasADi for the derivatives, IPOPT for the search."""
