@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 
 from ddrlib.checks import Array
 from ddrlib.files.clock import SECONDS, SPELLINGS, time_unit
+from ddrlib.files.model_file import is_dynamic
 from ddrlib.models.network import Network
 from ddrlib.workflow.summary import Summary
 
@@ -71,7 +72,7 @@ def rate(unit: str) -> Rate | None:
 
 def clock_unit(summary: Summary) -> str | None:
     """Return the unit of the model's time as a key of `SECONDS`, if anything names it."""
-    if summary.time_unit and getattr(summary.model, "holdups", True):
+    if summary.time_unit and is_dynamic(summary.model):
         return summary.time_unit
     if not pd.api.types.is_numeric_dtype(summary.times):
         return "s"
@@ -103,6 +104,16 @@ def amounts(summary: Summary, network: Network) -> Amounts:
     units += [shared[part] for part in node_parts]
     doubts = [_doubt(summary.units.get(tag, ""), clock) for tag in streams]
     return Amounts(factors[np.r_[part_of, node_parts]], units, doubts + [""] * len(node_parts))
+
+
+def amount_of(summary: Summary, tag: str) -> tuple[float, str] | None:
+    """Return the factor and the unit of a total, if a variable's unit is a rate or a power."""
+    unit, clock = summary.units.get(tag, ""), clock_unit(summary)
+    if found := rate(unit):
+        return (SECONDS[clock] / SECONDS[found.per], found.amount) if clock else None
+    if clock and re.fullmatch("[kMG]?W", unit):
+        return SECONDS[clock] / SECONDS["h"], f"{unit}h"
+    return None
 
 
 def _doubt(unit: str, clock: str | None) -> str:

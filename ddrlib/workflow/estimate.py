@@ -22,7 +22,7 @@ from ddrlib.files.model_file import Model, ModelFile
 from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
-from ddrlib.numerics.record import Record
+from ddrlib.numerics.record import Flag, Record
 from ddrlib.workflow import rates
 from ddrlib.workflow.bounds import flag_moved, hold_bounds
 from ddrlib.workflow.drift import Drift
@@ -80,12 +80,15 @@ def estimate(
     with progress("reconciling", len(readings.table)) as on_rows:
         # The bands are to count a still tag's error once, however long it lasts.
         meters = {tag: meter._replace(is_still=False) for tag, meter in screening.trusted.items()}
-        task = Task(file, meters, readings, smooth, window, on_rows)
+        task = Task(file, meters, readings, smooth, window, on_rows, screening.rows)
         with readings.without(screening.hidden(readings)):
             record, tags = METHODS[method](task)
             widened = _sparing_residuals(record, screening.trusted)
             allow_for_lasting_errors(widened, tags, file.model, meters, method)
-            if file.bounds:
+            if file.bounds and screening.rows:  # the solver has kept to them
+                moved = record.flags == Flag.BOUND
+                record.flags[moved] = Flag.NONE
+            elif file.bounds:
                 moved = hold_bounds(record, tags, file, task.meters, method, readings.notes)
     rows: Indices | slice = slice(None)
     if method == "averaging":  # it gives a row for each window
@@ -133,9 +136,12 @@ def kalman(task: Task) -> Estimates:
 
 def steady_state(task: Task) -> Estimates:
     """Reconcile each row on its own."""
-    record = RowBalances(task.model, task.meters).run(task.readings, task.on_rows)
+    balances = task.rows or RowBalances(task.model, task.meters)
+    record, tags = balances.run(task.readings, task.on_rows), task.file.tags
+    columns: list[Any] = [np.asarray(table)[:, : len(tags)] for table in record[1:]]
+    record = Record(record.t, *columns)
     warn_of_failures("the reconciliation", record, task.data.index)
-    return Estimates(record, task.model.streams)
+    return Estimates(record, tags)
 
 
 def integral(task: Task) -> Estimates:

@@ -50,6 +50,7 @@ class Event(NamedTuple):
     share: float = math.nan
     of_holdup: bool = False
     singled_out: bool = False  # whether the meters' own steps speak against the other meters
+    moves: tuple[tuple[str, float], ...] = ()  # under equations, how far it shifts each variable
 
     @property
     def rows(self) -> slice:

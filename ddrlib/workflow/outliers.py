@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from ddrlib.checks import Mask
+from ddrlib.checks import Array, Indices, Mask
 from ddrlib.files.model_file import Model
 from ddrlib.models.network import Network
+from ddrlib.numerics.record import Flag
+from ddrlib.workflow.equation_rows import TRIED, EquationRows
 from ddrlib.workflow.meters import SPIKE, Meter, spikes
 from ddrlib.workflow.prepare import Readings
 from ddrlib.workflow.rows import RowBalances
@@ -22,10 +24,13 @@ def find_outliers(
     readings: Readings,
     signal: pd.DataFrame,
     on_meters: Callable[[float], object],
+    rows: EquationRows | None = None,
 ) -> Mask:
     """Mark the outliers. `signal` is the readings less what transfer functions explain."""
+    if rows is not None:
+        return _row_outliers(rows, meters, readings, on_meters)
     if isinstance(model, Network) and not model.holdups:
-        return _row_outliers(model, meters, readings, on_meters)
+        return _row_outliers(RowBalances(model, meters), meters, readings, on_meters)
     table, t = readings.table, readings.table.index.to_numpy()
     outliers = np.zeros(table.shape, bool)
     for tag in meters.keys() - getattr(model, "inputs", ()):
@@ -37,14 +42,16 @@ def find_outliers(
 
 
 def _row_outliers(
-    network: Network,
+    balances: RowBalances | EquationRows,
     meters: Mapping[str, Meter],
     readings: Readings,
     on_meters: Callable[[float], object],
 ) -> Mask:
     """Mark, in each row, the one reading that the balances reject far more than they usually do."""
     data, per_row = readings.table, len(meters) / len(readings.table) / 2
-    z = RowBalances(network, meters).run(readings, lambda rows: on_meters(per_row * rows)).residuals
+    record = balances.run(readings, lambda rows: on_meters(per_row * rows))
+    z, failed = record.residuals[:, : data.shape[1]], record.flags[:, 0] == Flag.FAILED
+    del record  # a long one needs the room
     marks = np.zeros(data.shape, bool)
     for j in range(data.shape[1]):
         on_meters(0.5)
@@ -56,11 +63,44 @@ def _row_outliers(
         else:
             z[:, j] = 0.0
     np.abs(np.nan_to_num(z, copy=False), out=z)
-    for k in np.flatnonzero(z.max(axis=1) > SPIKE):
+    if isinstance(balances, EquationRows):
+        for k in np.flatnonzero((z.max(axis=1) > SPIKE) | failed).tolist():
+            marks[k] = _nonlinear_outlier(balances, meters, readings, k, z[k])
+        return marks
+    for k in np.flatnonzero(z.max(axis=1) > SPIKE).tolist():
         # Among meters that the balances cannot tell apart, blame the one that left its own course.
         tied = np.flatnonzero(z[k] > 0.8 * z[k].max())
-        near = readings.values[max(k - 5, 0) : k + 6, tied]
-        jumps = np.abs(readings.values[k, tied] - np.nanmedian(near, axis=0))
-        sigmas = [meters[tag].typical for tag in data.columns[tied]]
-        marks[k, tied[np.argmax(jumps / sigmas)]] = True
+        marks[k, tied[np.argmax(_jumps(meters, readings, k, tied))]] = True
     return marks
+
+
+def _nonlinear_outlier(
+    rows: EquationRows, meters: Mapping[str, Meter], readings: Readings, k: int, z: Array
+) -> Mask:
+    """Try row `k` without each suspect, as a spike may distort its residuals, or leave it none."""
+    y, sigma = readings.values[k], rows.readings(readings.values[k]).sigma
+    noisy = np.flatnonzero(sigma > 0)
+    jumps = np.zeros(len(y))
+    jumps[noisy] = _jumps(meters, readings, k, noisy)
+    by_jump = noisy[np.argsort(-jumps[noisy], kind="stable")]
+    is_suspect = np.isin(by_jump, [*by_jump[:TRIED], *np.argsort(-z)[:TRIED]])
+    marks = np.zeros(len(y), bool)
+    # A row without a solution is put down to a spike only if that stands alone.
+    neighbours = [
+        rows.solve(readings.values[i]) for i in (k - 1, k + 1) if 0 <= i < len(readings.values)
+    ]
+    solved = [found for found in neighbours if np.isfinite(found.cost)]
+    if len(noisy) and (z.any() or len(solved) == len(neighbours) > 0):
+        j, found = rows.without_one(y, by_jump[is_suspect], solved[0] if solved else None)
+        has_jumped = (
+            jumps[j] * meters[readings.table.columns[j]].typical > abs(y[j] - found.x[j]) / 4
+        )
+        marks[j] = has_jumped and found.cost < rows.solve(y).cost - SPIKE**2 / 2
+    return marks
+
+
+def _jumps(meters: Mapping[str, Meter], readings: Readings, k: int, columns: Indices) -> Array:
+    """Return how many sigmas some readings of row `k` lie from those around them."""
+    near = readings.values[max(k - 5, 0) : k + 6, columns]
+    jumps = np.abs(readings.values[k, columns] - np.nanmedian(near, axis=0))
+    return jumps / [meters[tag].typical for tag in readings.table.columns[columns]]

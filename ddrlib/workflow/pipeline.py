@@ -12,7 +12,7 @@ from ddrlib.workflow.estimate import choose_method, estimate
 from ddrlib.workflow.faults.effects import with_effects
 from ddrlib.workflow.prepare import Readings, prepare
 from ddrlib.workflow.reconciliation import Reconciliation
-from ddrlib.workflow.screen import screen
+from ddrlib.workflow.screen import places_of, screen
 
 
 def reconcile(
@@ -27,11 +27,11 @@ def reconcile(
 ) -> Reconciliation:
     """Reconcile a record with a model file. It needs no tuning and no true values.
 
-    Balances without tanks are solved row by row. With tanks or transfer functions, a Kalman filter
-    runs forward through the record, with the model's error fitted to the record by likelihood, so
-    that a wrong model costs accuracy but leaves no offset. Gaps are filled. Spikes and dead or
-    frozen readings are left out. Biases, drifts and leaks are named in the result's `events`, each
-    with its start, end and size.
+    Steady balances and equations are solved row by row. With tanks, rates or transfer functions, a
+    Kalman filter runs forward through the record, with the model's error fitted to the record by
+    likelihood, so that a wrong model costs accuracy but leaves no offset. Gaps are filled. Spikes
+    and dead or frozen readings are left out. Biases, drifts and leaks are named in the result's
+    `events`, each with its start, end and size.
 
     Parameters
     ----------
@@ -86,7 +86,11 @@ def reconcile_readings(
     screening = screen(readings, file, drop_suspects=drop_suspects)
     result, rows = estimate(readings, screening, file, method, smooth=smooth, window=window)
     model, table, doubted = file.model, readings.table, []
-    events = with_effects(screening.events, result, model, screening.trusted, table)
+    places = None
+    if any(not event.left_out for event in screening.events):
+        with readings.without(screening.hidden(readings)):
+            places = places_of(model, screening.trusted, readings.values, screening.rows)
+    events = with_effects(screening.events, result, model, places, table)
     if method == "kalman":
         with readings.without(screening.hidden(readings)):
             doubted = doubts(table, model, screening.trusted)
@@ -105,4 +109,5 @@ def reconcile_readings(
         times=readings.index,
         units=readings.units,
         time_unit=file.time_unit,
+        solved=screening.rows.record if screening.rows else None,
     )

@@ -12,6 +12,7 @@ from ddrlib.estimators.misfit import misfit_table, misfit_words
 from ddrlib.estimators.result import Result, record_of
 from ddrlib.files.model_file import Model
 from ddrlib.files.results import check_table_path, write_results, write_table
+from ddrlib.numerics.record import Record
 from ddrlib.workflow.events import Event, event_table
 from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.periods import parse_period
@@ -59,6 +60,7 @@ class Reconciliation(Result):
         times: pd.Index | None = None,
         units: Mapping[str, str] | None = None,
         time_unit: str | None = None,
+        solved: Record | None = None,
     ) -> None:
         record, tags = record_of(result), list(result.latest)
         self.misfit = misfit_table(record, index, tags)
@@ -85,6 +87,7 @@ class Reconciliation(Result):
             misfit=self.misfit,
             verdict=verdict,
             doubts=doubts,
+            solved=solved,
         )
 
     @property
@@ -110,7 +113,8 @@ class Reconciliation(Result):
         """Reconcile each period's totals: flow times time, and the tanks' changes of stock.
 
         They come from the screened readings, whatever the method. They close every node, and add
-        up from shorter periods to longer ones.
+        up from shorter periods to longer ones. Steady `Equations` also get the totals of their
+        components, and the means of their other variables.
 
         Parameters
         ----------
@@ -131,7 +135,7 @@ class Reconciliation(Result):
         Raises
         ------
         ValueError
-            For transfer functions, a single row, or units of time that clash.
+            For a dynamic model without nodes, a single row, or units of time that clash.
         """
         return totals(self._summary, None if period is None else str(period))
 

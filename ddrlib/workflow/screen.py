@@ -10,17 +10,20 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from ddrlib.checks import Mask
-from ddrlib.files.model_file import Model, ModelFile
+from ddrlib.checks import Array, Mask
+from ddrlib.files.model_file import Model, ModelFile, is_dynamic
+from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow import ramps
+from ddrlib.workflow.equation_rows import EquationRows
 from ddrlib.workflow.events import Event
 from ddrlib.workflow.faults import stuck
+from ddrlib.workflow.faults.curved import CurvedPlaces
 from ddrlib.workflow.faults.dropouts import dropouts, unmoved
 from ddrlib.workflow.faults.explain import explain
 from ddrlib.workflow.faults.gross import gross_fault
-from ddrlib.workflow.faults.locate import locate
+from ddrlib.workflow.faults.locate import locate, locate_on_curves
 from ddrlib.workflow.faults.places import Places
 from ddrlib.workflow.faults.search import MOST
 from ddrlib.workflow.meters import Meter
@@ -41,6 +44,7 @@ class Screening(NamedTuple):
     trusted: dict[str, Meter]  # those that have readings left to use
     outliers: Mask
     events: list[Event]  # the surest first
+    rows: EquationRows | None = None  # for steady equations, with the rows solved so far
 
     def hidden(self, readings: Readings) -> Mask:
         """Return the readings that no method is to see."""
@@ -68,14 +72,18 @@ def screen(readings: Readings, file: ModelFile, *, drop_suspects: bool) -> Scree
         signal = unexplained(model, table) if isinstance(model, TransferModel) else table
         meters = settle_meters(alive, file, signal, on_meters)
         leave_out(ramps.zeros(model, meters, readings))
+        is_steady = isinstance(model, Equations) and not model.states
+        rows = EquationRows(file, meters) if is_steady else None
         alone = list(_stuck_alone(model, meters, table, signal))
         for tag in meters.keys() & set(getattr(model, "streams", ())):
             alone += stuck.dead_together(alone, tag, table[tag].to_numpy())
         leave_out(alone)
 
         t = table.index.to_numpy()
-        if isinstance(model, Network):
-            places = Places(model, _usable(meters, table))
+        places = places_of(model, _usable(meters, table), readings.values, rows)
+        if isinstance(model, Equations) and is_steady:
+            leave_out(list(_unchecked_zeros(model, meters, table, places)))
+        if places is not None:
             if leave_out(dropouts(places, t, readings.values)):  # one may have hidden another
                 leave_out(dropouts(places, t, readings.values))
             leave_out(unmoved(places, t, readings.values))
@@ -84,9 +92,9 @@ def screen(readings: Readings, file: ModelFile, *, drop_suspects: bool) -> Scree
         for rounds_left in range(ROUNDS)[::-1]:
             with _without(readings, gross):
                 usable = _usable(meters, table)
-                outliers = find_outliers(model, usable, readings, signal, on_meters)
-                if isinstance(model, Network):
-                    offsets = _offsets(Places(model, usable), readings, outliers)
+                outliers = find_outliers(model, usable, readings, signal, on_meters, rows)
+                places = places_of(model, usable, readings.values, rows)
+                offsets = [] if places is None else _offsets(places, readings, outliers)
                 stuck_ones = stuck.among(offsets, meters, table)
             if not rounds_left:
                 break
@@ -102,7 +110,16 @@ def screen(readings: Readings, file: ModelFile, *, drop_suspects: bool) -> Scree
         trusted = _usable(meters, table) if events else meters
     if not trusted:
         raise ValueError("every reading is dead or frozen, so there is nothing to reconcile")
-    return Screening(meters, trusted, outliers, stuck.joined(events))
+    return Screening(meters, trusted, outliers, stuck.joined(events), rows)
+
+
+def places_of(
+    model: Model, meters: Mapping[str, Meter], values: Array, rows: EquationRows | None
+) -> Places | None:
+    """Return where a model's balances would show a fault, if it has any that can."""
+    if isinstance(model, Network):
+        return Places(model, meters)
+    return None if rows is None else CurvedPlaces.of(rows, meters, values)
 
 
 @contextlib.contextmanager
@@ -144,10 +161,21 @@ def _stuck_alone(
     for tag, meter in meters.items():
         if tag not in getattr(model, "inputs", ()):
             yield from stuck.frozen(tag, table[tag].to_numpy(), meter)
-            if tag not in getattr(model, "streams", ()):
+            if is_dynamic(model) and tag not in getattr(model, "streams", ()):
                 yield from stuck.leaps_to_zero(
                     tag, table[tag].to_numpy(), signal[tag].to_numpy(), meter
                 )
+
+
+def _unchecked_zeros(
+    model: Equations, meters: Mapping[str, Meter], table: pd.DataFrame, places: Places | None
+) -> Iterator[Event]:
+    """Yield the leaps to zero that no equation can judge. Only a stream is known to stop so."""
+    for tag, meter in meters.items():
+        is_checked = places is not None and places.open[table.columns.get_loc(tag)]
+        if tag not in model.streams and not is_checked and meter.typical:
+            y = table[tag].to_numpy()
+            yield from stuck.leaps_to_zero(tag, y, y, meter)
 
 
 def _offsets(places: Places, readings: Readings, outliers: Mask) -> list[Event]:
@@ -162,7 +190,10 @@ def _offsets(places: Places, readings: Readings, outliers: Mask) -> list[Event]:
     kept, readings.values[cells] = readings.values[cells], np.nan
     try:
         t, hints = readings.table.index.to_numpy(), np.concatenate(stuck.runs(in_runs))
-        search, fit = locate(places, t, readings.values, hints)
+        if isinstance(places, CurvedPlaces):
+            search, fit = locate_on_curves(places, t, readings.values, hints)
+        else:
+            search, fit = locate(places, t, readings.values, hints)
         if len(fit.faults) >= MOST:
             readings.notes.append(f"the search for faults stopped at {MOST}; there may be more")
         return explain(search, fit, readings.values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +12,7 @@ import pandas as pd
 
 from ddrlib.checks import Array
 from ddrlib.files.model_file import Model
+from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
 from ddrlib.numerics.record import Flag, Record
 from ddrlib.workflow.events import Event
@@ -42,12 +44,24 @@ class Summary:
     misfit: pd.DataFrame
     verdict: Sequence[str]  # the same in words
     doubts: Sequence[str]
+    solved: Record | None = None  # for steady equations, `record` and the components' flows
+
+    @property
+    def network(self) -> Network | None:
+        """The model's nodes, if it has any."""
+        if isinstance(self.model, Equations):
+            return self.model.network
+        return self.model if isinstance(self.model, Network) else None
 
     def text(self) -> str:
         """Return the summary for a terminal."""
         lines = [*self.notes, f"method: {self.method}", "", _brief(self.meter_table())]
         if len(self.imbalance):
-            lines += ["", "Imbalance (in - out - accumulation):", _brief(self.imbalance_table())]
+            has_equations = isinstance(self.model, Equations) and self.model.equations
+            what = "left side - right side" if self.network is None else "in - out - accumulation"
+            if has_equations and self.network:
+                what += "; for an equation, left side - right side"
+            lines += ["", f"Imbalance ({what}):", _brief(self.imbalance_table())]
         return "\n".join([*lines, "", *self.findings()]).rstrip()
 
     @cached_property
@@ -71,7 +85,7 @@ class Summary:
     def imbalance(self) -> pd.DataFrame:
         """By node, its imbalance before and after."""
         columns, rows = ["mean", "% of inflow", "before", "after"], {}
-        for node, inflow, before, after in self.imbalances():
+        for node, inflow, before, after in itertools.chain(self.imbalances(), self._misses()):
             known = np.isfinite(before)
             mean = before[known].mean() if known.any() else np.nan
             rms = [size(x) if np.isfinite(x).any() else np.nan for x in (before, after)]
@@ -80,8 +94,8 @@ class Summary:
 
     def imbalances(self) -> Iterator[tuple[str, float, Array, Array]]:
         """Yield each node's name, mean inflow, and imbalance in the readings and the estimates."""
-        network, t = self.model, self.readings.index
-        if not isinstance(network, Network):
+        network, t = self.network, self.readings.index
+        if network is None:
             return
         estimates = pd.DataFrame(self.record.estimate, None, list(self.tags), copy=False)
         for i, node in enumerate(network.nodes):  # one at a time, since the record may be long
@@ -101,6 +115,24 @@ class Summary:
                 after = alone.imbalance(estimates.reindex(columns=raw.columns).set_axis(t))
             inflow = np.nansum(raw[streams].mean().to_numpy()[row.data > 0])
             yield node, inflow, before[node].to_numpy(), after[node].to_numpy()
+
+    def _misses(self) -> Iterator[tuple[str, float, Array, Array]]:
+        """Yield the same for the components and equations whose variables all have readings."""
+        model = self.model
+        if not isinstance(model, Equations):
+            return
+        raw = self._live(list(self.readings))
+        tables = (
+            raw,
+            pd.DataFrame(self.record.estimate, None, list(self.tags)).reindex(columns=raw.columns),
+        )
+        with np.errstate(all="ignore"):
+            scopes = [model.scope(dict(zip(raw, x.to_numpy().T, strict=True))) for x in tables]
+            for name, balance in model.balances.items():
+                before, after = (balance.evaluate(scope) + np.zeros(len(raw)) for scope in scopes)
+                is_node = self.network is not None and name in self.network.nodes
+                if not is_node and np.isfinite(before).any():
+                    yield name, 0.0, before, after
 
     def _live(self, tags: list[str]) -> pd.DataFrame:
         """Return these tags' readings, but for the dead and frozen ones."""
@@ -148,11 +180,9 @@ class Summary:
         found = event_lines(self.events, self.times)
         if self.dropped:
             found.append(f"No reading of {', '.join(self.dropped)} was used.")
-        if not isinstance(self.model, Network):
-            return [
-                *found,
-                "Transfer functions cannot tell a bias from a model error, so none is looked for.",
-            ]
+        if not isinstance(self.model, Network) and self.solved is None:
+            what = "Rates" if isinstance(self.model, Equations) else "Transfer functions"
+            return [*found, f"{what} cannot tell a bias from a model error, so none is looked for."]
         shares = self.imbalance["% of inflow"].dropna()
         lasting = [
             event for event in self.events if 2 * (event.last - event.first) > len(self.times)
@@ -163,10 +193,9 @@ class Summary:
                 0, f"Largest lasting imbalance: {node}, {abs(shares[node]):.2g} % of its inflow."
             )
         if self.misfit.empty and len(self.times) > 1 and self.method == "steady-state":
-            found.append(
-                "No row has readings that check each other. If the meters have their own "
-                "clocks, try --method kalman."
-            )
+            found.append("No row has readings that check each other.")
+            if isinstance(self.model, Network):
+                found[-1] += " If the meters have their own clocks, try --method kalman."
         return found or ["No meter is suspect."]
 
 

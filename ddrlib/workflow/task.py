@@ -13,6 +13,7 @@ from ddrlib.estimators.kalman_smoother import smoothed
 from ddrlib.estimators.method import Method
 from ddrlib.files.model_file import ModelFile
 from ddrlib.numerics.record import Record
+from ddrlib.workflow.equation_rows import EquationRows
 from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.prepare import Readings
 
@@ -34,6 +35,7 @@ class Task:
     smooth: bool
     window: int | None
     on_rows: Callable[[float], object]
+    rows: EquationRows | None = None
 
     @property
     def model(self) -> Any:

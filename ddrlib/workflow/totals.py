@@ -3,72 +3,69 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from ddrlib.checks import Array, Mask
 from ddrlib.files.clock import SECONDS
+from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
-from ddrlib.numerics.record import Flag
 from ddrlib.workflow.amounts import amounts, clock_unit
-from ddrlib.workflow.bridges import Bridged, Clock, bridge
+from ddrlib.workflow.bridges import Clock
+from ddrlib.workflow.equation_totals import equation_lines
 from ddrlib.workflow.events import Event
 from ddrlib.workflow.faults.effects import SPOILT, shifts
 from ddrlib.workflow.faults.places import Places
 from ddrlib.workflow.ledger import Ledger
-from ddrlib.workflow.meters import spikes
 from ddrlib.workflow.periods import cut_periods, parse_period
 from ddrlib.workflow.summary import Summary
+from ddrlib.workflow.total_lines import (
+    NOTABLE,
+    Line,
+    fault_words,
+    gap_notes,
+    is_out,
+    meter_on_clock,
+    percent,
+    rows_of,
+)
 
 BAND = 1.96  # standard deviations, for 95 %
-NOTABLE = 3.3  # standard deviations, which noise passes once in a thousand times
-BURST = 10  # rows; a bias that is no longer is a run of outliers
 NO_BALANCES = "totals need a model of balances, and this one has transfer functions"
-
-
-@dataclass
-class Line:
-    """One stream, stock or node, with an entry for each period."""
-
-    kind: str
-    tag: str
-    measured: Array
-    reconciled: Array
-    variance: Array
-    covered: Array  # per cent
-    guessed: Array
-    notes: list[tuple[Mask, str]] = field(default_factory=list)
+NO_NODES = "totals of a model with rates need nodes, and this one has none"
 
 
 def totals(summary: Summary, period: str | None = None) -> pd.DataFrame:
     """Return a row for each period and each stream, tank and node, as `Reconciliation.totals` does.
 
-    Raises ValueError, with a line for the user, where there can be no totals: for transfer
-    functions, a single row, units that clash, or a period that does not suit the record.
+    Raises ValueError, with a line for the user, where there can be no totals: for a dynamic
+    model without nodes, a single row, units that clash, or a period that does not suit the record.
     """
-    network, t = summary.model, summary.readings.index.to_numpy()
-    if not isinstance(network, Network):
-        raise ValueError(NO_BALANCES)
+    network, t = summary.network, summary.readings.index.to_numpy()
+    if network is None and summary.solved is None:
+        raise ValueError(NO_NODES if isinstance(summary.model, Equations) else NO_BALANCES)
     if t[-1] == t[0]:
         raise ValueError("totals need rows at two times or more, to tell how long a row lasts")
-    units, clock = amounts(summary, network), Clock.of(t)
+    clock = Clock.of(t)
     seconds, step = SECONDS.get(clock_unit(summary) or ""), float(np.median(clock.step))
     periods = cut_periods(parse_period(period), summary.times, clock.t, seconds, step)
-    lines = _lines(summary, network, clock, periods.edges)
-
-    tanks = network.accumulation.tocsc().indices  # a stock is in the unit of its node
-    streams = len(network.streams)
-    order = np.r_[:streams, streams + tanks, streams : streams + len(network.nodes)]
-    factors, count = units.factors[order], len(periods.partial)
+    count = len(periods.partial)
+    if network is None or summary.solved is not None:
+        lines = equation_lines(summary, clock, periods.edges)
+    else:
+        units = amounts(summary, network)
+        lines = _lines(summary, network, clock, periods.edges)
+        tanks = network.accumulation.tocsc().indices  # a stock is in the unit of its node
+        streams = len(network.streams)
+        order = np.r_[:streams, streams + tanks, streams : streams + len(network.nodes)]
+        for line, k in zip(lines, order, strict=True):
+            line.label(units, k)
 
     def column(name: str) -> Array:
         return np.column_stack([getattr(line, name) for line in lines])
 
-    for line, k in zip(lines, order, strict=True):
-        if units.doubts[k]:
-            line.notes.append((np.ones(count, bool), units.doubts[k]))
+    factors = np.array([line.factor for line in lines])
     measured, reconciled = column("measured") * factors, column("reconciled") * factors
     return pd.DataFrame(
         {
@@ -77,7 +74,7 @@ def totals(summary: Summary, period: str | None = None) -> pd.DataFrame:
             "partial": periods.partial.repeat(len(lines)),
             "kind": [line.kind for line in lines] * count,
             "tag": [line.tag for line in lines] * count,
-            "unit": [units.units[k] for k in order] * count,
+            "unit": [line.unit for line in lines] * count,
             "measured": measured.ravel(),
             "reconciled": reconciled.ravel(),
             "adjustment": (reconciled - measured).ravel(),
@@ -94,13 +91,13 @@ def _lines(summary: Summary, network: Network, clock: Clock, edges: Array) -> li
     tags = [*network.streams, *network.holdups]
     shown, trusted = {}, {}
     for j, tag in enumerate(tags):
-        as_read, as_used = _meter(summary, clock, tag)
+        as_read, as_used = meter_on_clock(summary, clock, tag)
         if as_read is not None:
             shown[j] = as_read
         if as_used is not None:
             trusted[j] = as_used
-    kept = [event for event in summary.events if event.kind == "leak" or not _is_out(event)]
-    faults = [(_rows_of(event, clock), _upset(event, network)) for event in kept]
+    kept = [event for event in summary.events if event.kind == "leak" or not is_out(event)]
+    faults = [(rows_of(event, clock), _upset(event, network)) for event in kept]
     ledger = Ledger(network, clock, trusted, faults)
     entries, durations = ledger.entries(edges), np.diff(edges)
 
@@ -112,9 +109,9 @@ def _lines(summary: Summary, network: Network, clock: Clock, edges: Array) -> li
         if j in shown:
             measured[:, j], noise[:, j] = ledger.as_measured(j, shown[j], edges)
             missed = shown[j].between(shown[j].gaps.is_missed * shown[j].durations, edges)
-            covered = _percent(durations - missed, durations)
+            covered = percent(durations - missed, durations)
             measured[covered == 0, j] = np.nan
-        guessed = _percent(entries.guessed[:, j], durations)
+        guessed = percent(entries.guessed[:, j], durations)
         is_known = np.where(guessed == 100, np.nan, areas[j])
         line = Line(
             "stream" if j < len(network.streams) else "stock",
@@ -125,7 +122,7 @@ def _lines(summary: Summary, network: Network, clock: Clock, edges: Array) -> li
             covered,
             np.where(np.isnan(entries.reconciled[:, j]), np.nan, guessed),
         )
-        line.notes += _gap_notes(line, shown.get(j), edges)
+        line.notes += gap_notes(line, shown.get(j), edges)
         if not ledger.is_judged:
             line.notes.append((line.variance > 0, "noise taken as white"))
         lines.append(line)
@@ -147,7 +144,7 @@ def _lines(summary: Summary, network: Network, clock: Clock, edges: Array) -> li
 
     places = Places(network, {tags[j]: summary.noise[tags[j]] for j in trusted}) if kept else None
     for event in summary.events:
-        rows = _rows_of(event, clock)
+        rows = rows_of(event, clock)
         overlap = np.diff(edges.clip(clock.t[rows.start], clock.t[rows.stop]))
         during = overlap > 1e-3 * clock.dt[rows].min(initial=np.inf)
         for j, words in _event_notes(event, network):
@@ -158,52 +155,8 @@ def _lines(summary: Summary, network: Network, clock: Clock, edges: Array) -> li
             moved = shifts(event, places, places.sd_of_means(rows.stop - rows.start, span), span)
             for j, line in enumerate(lines[: len(tags)]):
                 is_spoiled = moved[j] * overlap * areas[j] > SPOILT * np.sqrt(line.variance)
-                line.notes.append((is_spoiled, f"spoiled: {_fault_words(event)}"))
+                line.notes.append((is_spoiled, f"spoiled: {fault_words(event)}"))
     return lines
-
-
-def _meter(summary: Summary, clock: Clock, tag: str) -> tuple[Bridged | None, Bridged | None]:
-    """Return a meter as it read, and as far as it is trusted; None where nothing is left of it.
-
-    The two differ by a bias or drift that was left out, which the measured total is to show.
-    """
-    if tag not in summary.noise:
-        return None, None
-    meter, y = summary.noise[tag], summary.readings[tag].to_numpy()
-    real, held, biased = np.isfinite(y), np.zeros(len(y), bool), np.zeros(len(y), bool)
-    if meter.stored is not None:  # the historian has filled in the other rows
-        held[:] = True
-        held[meter.stored] = False
-    events = [event for event in summary.events if event.tag == tag and event.kind != "leak"]
-    for event in events:
-        if _is_out(event) and event.kind in ("bias", "drift") and event.last - event.first > BURST:
-            biased[event.rows] = True
-        elif _is_out(event):
-            real[event.rows] = False
-    if tag in summary.tags and len(summary.record.t) == len(y):
-        flags = summary.record.flags[:, list(summary.tags).index(tag)]
-        # A reading without an estimate was not used, whatever its flag would have been.
-        unused = np.isin(flags, [Flag.UNOBSERVABLE, Flag.FAILED]) & ~biased
-        real &= ~unused & (flags != Flag.OUTLIER)
-    else:  # the method has kept no flag for each reading
-        y = np.where(real, y, np.nan)
-        real &= ~spikes(summary.readings.index.to_numpy(), y, meter.sd(y))
-
-    def bridged(usable: Mask) -> Bridged | None:
-        if not (usable & ~held)[clock.source].any():
-            return None
-        return bridge(clock, meter, y, usable, held)
-
-    as_read = bridged(real)
-    return as_read, bridged(real & ~biased) if biased.any() else as_read
-
-
-def _is_out(event: Event) -> bool:
-    return event.left_out or event.kind == "dead"
-
-
-def _rows_of(event: Event, clock: Clock) -> slice:
-    return slice(*np.searchsorted(clock.source, [event.first, event.last]))
 
 
 def _leaks(event: Event, network: Network) -> list[int]:
@@ -223,7 +176,7 @@ def _upset(event: Event, network: Network) -> list[int]:
 def _event_notes(event: Event, network: Network) -> Iterator[tuple[int, str]]:
     """Yield the number of each line whose totals an event touches, and what it means for them."""
     tags = [*network.streams, *network.holdups]
-    if event.kind != "leak" and _is_out(event):
+    if event.kind != "leak" and is_out(event):
         yield tags.index(event.tag), f"{event.kind} readings left out"
         for tag in set(event.meters) - {event.tag}:
             yield tags.index(tag), f"may have the fault for which {event.tag} was left out"
@@ -231,36 +184,12 @@ def _event_notes(event: Event, network: Network) -> Iterator[tuple[int, str]]:
             yield tags.index(event.tag), f"unless {network.nodes[node]} leaks, and it read true"
             yield len(tags) + node, f"may leak, if {event.tag} read true"
         return
-    fault = _fault_words(event)
+    fault = fault_words(event)
     spoiled = {j for j, tag in enumerate(tags) if tag in event.spoils}
     for j in spoiled.union(_upset(event, network)):
         yield j, f"spoiled: {fault}"
     for node in _leaks(event, network):
         yield len(tags) + node, fault
-
-
-def _fault_words(event: Event) -> str:
-    fault = f"{event.tag} {'is' if event.kind == 'frozen' else 'has a'} {event.kind}"
-    return f"{fault}, or a fault that looks the same" if event.alternatives else fault
-
-
-def _gap_notes(line: Line, meter: Bridged | None, edges: Array) -> Iterator[tuple[Mask, str]]:
-    if meter is None:
-        yield np.ones(len(line.covered), bool), "unmeasured"
-    else:
-        yield np.isnan(line.measured), "no readings"
-        yield np.isfinite(line.measured) & (line.covered < 100), "gaps bridged"
-        yield (
-            meter.between(meter.gaps.is_held * meter.durations, edges) > 0,
-            "has held or interpolated values",
-        )
-    yield np.isnan(line.reconciled), "the data do not determine it"
-    yield (line.guessed > 0) & (line.guessed <= 50), "partly guessed"
-    yield (line.guessed > 50) & (line.guessed < 100), "mostly guessed"
-
-
-def _percent(part: Array, whole: Array) -> Array:
-    return np.round(100 * part / whole, 4).clip(0, 100) + 0.0
 
 
 def _joined(notes: list[tuple[Mask, str]], count: int) -> Array:

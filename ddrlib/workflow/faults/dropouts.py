@@ -103,13 +103,14 @@ class _MeanBalances:
 
     def __init__(self, places: Places, t: Array, values: Array) -> None:
         self._places, self._t, self._values = places, t, values
-        self._weights: dict[tuple[bytes, int, int], tuple[Array, float]] = {}
         self._dt = float(np.median(np.diff(t[:1000]))) if len(t) > 1 else 0.0
 
     def at_zero(self, first: int, last: int) -> Mask:
         """Return the streams whose readings in these rows are all within the noise of zero."""
         largest, places = np.zeros(len(self._places.names)), self._places
-        largest[: len(places.tags)] = np.fmax.reduce(np.abs(self._values[first:last]))
+        largest[: len(places.tags)] = np.fmax.reduce(
+            np.abs(self._values[first:last, : len(places.tags)])
+        )
         return places.is_stream & places.read & (largest <= 4 * places.sigma)
 
     def excess(self, j: int, first: int, last: int, unread: Mask) -> tuple[float, float]:
@@ -118,27 +119,16 @@ class _MeanBalances:
         first, last = max(first, 0), min(last, len(t))
         if first >= last:
             return np.nan, np.nan
-        means = np.zeros(len(places.names))
-        means[: len(places.tags)] = self._values[first:last].mean(axis=0)
+        means, values = np.zeros(len(places.names)), self._values[first:last, : len(places.tags)]
+        means[: len(places.tags)] = values.mean(axis=0)
         if np.isnan(means[places.read]).any():
             with warnings.catch_warnings(action="ignore"):  # a meter may have no reading here
-                means[: len(places.tags)] = np.nanmean(self._values[first:last], axis=0)
+                means[: len(places.tags)] = np.nanmean(values, axis=0)
         for k in np.flatnonzero(places.is_holdup & places.read):
-            rows, level = present(self._values[first : last + 1, k])
-            span = t[first + rows[-1]] - t[first + rows[0]] if len(rows) else 0.0
+            seen, level = present(self._values[first : last + 1, k])
+            span = t[first + seen[-1]] - t[first + seen[0]] if len(seen) else 0.0
             covers = span > 0 and 2 * span >= t[last - 1] - t[first]
             means[k] = (level[-1] - level[0]) / span if covers else np.nan
-        read, rows_log = places.read & ~unread & ~np.isnan(means), int(np.log2(last - first))
-        key = read.tobytes(), rows_log, j
-        if key not in self._weights:
-            self._weights[key] = self._weights_for(j, read, 2**rows_log)
-        weights, sd = self._weights[key]
-        return float(weights @ np.where(read, means, 0.0)), sd
-
-    def _weights_for(self, j: int, read: Mask, rows: int) -> tuple[Array, float]:
-        sd = self._places.sd_of_means(rows, rows * self._dt or 1.0)
-        projection = self._places.projection(read, sd)
-        if not projection.redundant[j]:
-            return np.full(len(read), np.nan), np.nan
-        scores = projection.C.T @ projection.inverse.solve(projection.C[:, [j]].toarray()[:, 0])
-        return scores / scores[j], float(scores[j] ** -0.5)
+        rows = 2 ** int(np.log2(last - first))  # so that the weights can be used again
+        sd = places.sd_of_means(rows, rows * self._dt or 1.0)
+        return places.excess(j, means, places.read & ~unread & ~np.isnan(means), sd)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,9 @@ import pandas as pd
 from ddrlib.checks import Array, Indices
 from ddrlib.estimators.result import Result, record_of
 from ddrlib.files.model_file import Model
-from ddrlib.models.network import Network
+from ddrlib.models.equations import Equations
 from ddrlib.workflow.events import Event
 from ddrlib.workflow.faults.places import Places
-from ddrlib.workflow.meters import Meter
 
 SPOILT = 0.5  # standard deviations: a 95 % band that is shifted so far covers 92 %
 
@@ -22,10 +21,10 @@ def with_effects(
     events: Sequence[Event],
     result: Result,
     model: Model,
-    meters: Mapping[str, Meter],
+    places: Places | None,
     table: pd.DataFrame,
 ) -> list[Event]:
-    """Complete the events from the estimates, which were made from these `meters`."""
+    """Complete the events from the estimates, which were made from the meters of `places`."""
     record, tags, completed = record_of(result), list(result.latest), []
     for event in events:
         rows: slice | Indices = event.rows
@@ -34,9 +33,18 @@ def with_effects(
         if np.isnan(event.size) and event.tag in tags:
             estimate = record.estimate[rows, tags.index(event.tag)]
             event = event._replace(size=_mean(table[event.tag].to_numpy()[event.rows] - estimate))
-        if not event.left_out and isinstance(model, Network):
+        if not event.left_out and places is not None:
             sd = {tag: _mean(record.sd[rows, j]) for j, tag in enumerate(tags)}
-            event = event._replace(spoils=_spoilt(event, Places(model, meters), sd))
+            moves = dict(zip(places.tags, _moves(event, places), strict=False))
+            spoils = [
+                tag
+                for tag, move in moves.items()
+                if tag in event.meters or move > SPOILT * sd.get(tag, np.nan)
+            ]
+            if isinstance(model, Equations):
+                spoils = _with_derived(model, spoils)
+                event = event._replace(moves=tuple(moves.items()))
+            event = event._replace(spoils=tuple(spoils))
         completed.append(event)
     return completed
 
@@ -45,17 +53,21 @@ def _mean(x: Array) -> float:
     return float(x[np.isfinite(x)].mean()) if np.isfinite(x).any() else np.nan
 
 
-def _spoilt(event: Event, places: Places, sd: Mapping[str, float]) -> tuple[str, ...]:
-    """Return the variables that any of an event's explanations would shift by much."""
+def _with_derived(model: Equations, tags: Sequence[str]) -> list[str]:
+    """Return some variables, and the derived quantities that are computed from them."""
+    found = dict.fromkeys(tags)
+    for name in model.derived_order:
+        if found.keys() & model.derived[name].names:
+            found[name] = None
+    return list(found)
+
+
+def _moves(event: Event, places: Places) -> Array:
+    """Return the most by which any of an event's explanations would shift each stream."""
     # The filter lets a tank's balance miss, so that counts only where nothing else tells a flow.
     noise, areas = places.sigma.copy(), abs(places.network.accumulation).sum(axis=0)
     noise[places.is_holdup] = 1e3 * places.sigma[places.is_stream].max() / areas
-    moved = shifts(event, places, noise, span=np.inf) * places.is_stream
-    return tuple(
-        tag
-        for j, tag in enumerate(places.tags)
-        if tag in event.meters or moved[j] > SPOILT * sd.get(tag, np.nan)
-    )
+    return shifts(event, places, noise, span=np.inf) * places.is_stream
 
 
 def shifts(event: Event, places: Places, noise: Array, span: float) -> Array:

@@ -33,23 +33,27 @@ class Evidence:
 
     def __init__(self, places: Places, blocks: Blocks, inflation: Array) -> None:
         self.places, self.blocks, n = places, blocks, len(blocks.y)
-        C = sparse.kron(sparse.eye_array(n), places.C * ~places.is_holdup)
+        C, origin, V = places.in_blocks(blocks.edges, blocks.y, blocks.V)
         if places.is_holdup.any():
             spans = np.diff(blocks.start)
             rate = np.divide(1, spans, out=np.zeros(n - 1), where=spans > 0)
             difference = sparse.diags_array([-np.r_[rate, 0], rate], offsets=[0, 1], shape=(n, n))
             C = C + sparse.kron(difference, places.C * places.is_holdup)
-        self._C, V = sparse.csc_array(C), blocks.V * inflation
+        self._C, V = sparse.csc_array(C), V * inflation
         self._C.eliminate_zeros()
-        S = self._C @ sparse.diags_array(V.ravel()) @ self._C.T
+        covariance = sparse.diags_array(V.ravel())
+        if places.correlation is not None:
+            sd = covariance.sqrt()
+            covariance = sd @ sparse.kron(sparse.eye_array(n), places.correlation) @ sd
+        S = self._C @ covariance @ self._C.T
         # A missing value's huge variance must not round away all else in its balances.
         self._inverse = SparseInverse(S + sparse.diags_array(1e-13 * S.diagonal() + 1e-300))
         self._columns: dict[int, sparse.csr_array] = {}
 
-        # A hold-up's offset would cost digits, and means nothing.
-        y = blocks.y - np.where(places.is_holdup, blocks.y[0], 0.0)
+        y = np.where(places.read, blocks.y - origin, 0.0)
         self.scores = self._scores_of(self._C @ y.ravel())
-        self.estimate = y - V * self.scores
+        # Curved balances count from their own solutions, which the faults have hardly moved.
+        self.estimate = origin if places.is_curved else y - V * self.scores
         self.density = self._density()
 
     def response(self, place: int, profile: Array) -> Array:
@@ -72,13 +76,16 @@ class Evidence:
         return (self._C.T @ self._inverse.solve(r)).reshape(self.blocks.y.shape)
 
     def _density(self) -> Array:
-        density, C = np.zeros(self.blocks.y.shape), self.places.C
+        density = np.zeros(self.blocks.y.shape)
         lasting = np.flatnonzero(self.places.open & ~self.places.is_holdup)
         if len(lasting) > MANY and not self.places.is_holdup.any():
             return self._inverse.quadratic_forms(self._C).reshape(density.shape) * self.places.open
         batches = self._C.shape[0] * len(lasting) // CELLS + 1
         for batch in np.array_split(lasting, batches):
-            f = C[:, batch].toarray()
-            solved = self._inverse.solve(np.tile(f, (len(density), 1)))
-            density[:, batch] = np.einsum("bik,ik->bk", solved.reshape(len(density), *f.shape), f)
+            in_place = sparse.eye_array(len(self.places.names), format="csc")[:, batch]
+            f = (self._C @ sparse.kron(np.ones((len(density), 1)), in_place)).toarray()
+            products = f * self._inverse.solve(f)
+            density[:, batch] = products.reshape(
+                len(density), len(f) // len(density), len(batch)
+            ).sum(axis=1)
         return density.clip(0)

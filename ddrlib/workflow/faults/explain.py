@@ -83,13 +83,16 @@ def _is_a_lag(places: Places, fault: Fault, size: float, values: Array) -> bool:
     if not is_brief or places.is_holdup[fault.place]:
         return False
     beside = (abs(places.C).T @ abs(places.C[:, [fault.place]])).toarray()[:, 0] > 0
-    stepped = []
+    stepped, sizes = [], np.full(len(beside), size)
+    if places.is_curved:  # its variables have all kinds of units
+        lengths = np.sqrt((places.C**2).sum(axis=0))
+        sizes[beside] *= lengths[fault.place] / lengths[beside]
     for j in np.flatnonzero(beside & places.is_stream):
         before = present(values[max(fault.first - BESIDE, 0) : fault.first, j])[1]
         after = present(values[fault.last : fault.last + BESIDE, j])[1]
         if len(before) and len(after):
             step = abs(np.median(after) - np.median(before))
-            stepped.append(bool(step > max(size / 2, 3 * places.sigma[j])))
+            stepped.append(bool(step > max(sizes[j] / 2, 3 * places.sigma[j])))
     return sum(stepped) >= 2
 
 

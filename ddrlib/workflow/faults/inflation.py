@@ -27,11 +27,11 @@ def inflation(evidence: Evidence, scores: Array) -> Array:
     density[:, levels] = 1 / V[:, levels]
     factors = np.ones(scores.shape[1])
     for j in np.flatnonzero(density.any(axis=0)):
-        factors[j] = _inflation(scores[:, j], density[:, j])
+        factors[j] = inflation_of(scores[:, j], density[:, j])
     return factors
 
 
-def _inflation(scores: Array, density: Array) -> float:
+def inflation_of(scores: Array, density: Array) -> float:
     """Compare ever longer stretches, for as long as their scatter grows beyond white noise's."""
     sums, weights = np.r_[0.0, np.cumsum(scores)], np.r_[0.0, np.cumsum(density)]
     ratios: list[float] = []

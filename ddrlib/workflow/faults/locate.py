@@ -8,6 +8,7 @@ import numpy as np
 
 from ddrlib.checks import Array, Indices
 from ddrlib.workflow.faults.blocks import cut
+from ddrlib.workflow.faults.curved import CurvedPlaces
 from ddrlib.workflow.faults.evidence import Evidence
 from ddrlib.workflow.faults.inflation import inflation
 from ddrlib.workflow.faults.places import Places
@@ -16,6 +17,7 @@ from ddrlib.workflow.faults.search import Fault, Fit, Search
 BLOCKS = 3000  # at most, in the first search; half as many with tanks, which cost more
 WORK = 3e6  # blocks times balances times places
 HIDING = 4.0  # times its variance: noise that persists so much may be a fault
+STEP = 4.0  # sigmas
 SPLIT = 12  # pieces, of a block beside a fault's edge
 
 
@@ -60,6 +62,38 @@ def locate(places: Places, t: Array, values: Array, hints: Indices) -> tuple[Sea
         finer = _split(edges, fit.faults)
     # A sliver may have made up for another fault's coarse edge.
     return search, search.prune(fit) if len(edges) != len(blocks.edges) else fit
+
+
+def locate_on_curves(
+    places: CurvedPlaces, t: Array, values: Array, hints: Indices
+) -> tuple[Search, Fit]:
+    """Do the same under nonlinear equations.
+
+    A fault pulls the solutions away from the truth, to where the equations have other slopes. So
+    the search runs again, with the slopes at the readings less the faults that it found.
+    """
+    used, mended = values, places.follow(values)
+    search, fit = locate(places, t, values, hints)
+    for _ in range(2):
+        corrected = np.where(mended[:, None], values, _without_faults(search, fit, values))
+        if np.array_equal(used, corrected, equal_nan=True):
+            break
+        used = corrected
+        places.follow(used)
+        search, fit = locate(places, t, values, hints)
+    return search, fit
+
+
+def _without_faults(search: Search, fit: Fit, values: Array) -> Array:
+    """Return the readings less the meters' fitted faults, where those exceed their noise."""
+    values = values.copy()
+    for fault, size in zip(fit.faults, fit.sizes, strict=True):
+        if search.places.is_stream[fault.place]:
+            offsets = np.repeat(size * search.profile(fault), np.diff(search.edges))
+            # In whole steps, so that a row which was solved once is not solved again for a trifle.
+            step = STEP * search.places.sigma[fault.place]
+            values[:, fault.place] -= step * np.round(offsets / step)
+    return values
 
 
 def _split(edges: Indices, faults: Sequence[Fault]) -> Indices:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ddrlib import __version__
 from ddrlib.atomic import write_whole
-from ddrlib.models.network import Network
+from ddrlib.models.equations import Equations
 from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow.page import curves, plots, tables, words
 from ddrlib.workflow.page.accounts import accounts
@@ -30,19 +30,22 @@ def write_page(path: Path, summary: Summary, period: str | None = None) -> None:
 
     model, responses, imbalance = summary.model, {}, None
     sections: dict[str, Any] = {}
-    if isinstance(model, Network):
-        sheet = flowsheet(summary, model, means)
-        imbalance = curves.imbalance_plot(summary, model, buckets)
+    if (network := summary.network) is not None:
+        sheet = flowsheet(summary, network, means)
+        imbalance = curves.imbalance_plot(summary, network, buckets)
         sections["sheet"] = sheet
         sections["nodes"] = (
-            None if sheet and not sheet.hidden else tables.nodes_table(summary, model)
+            None if sheet and not sheet.hidden else tables.nodes_table(summary, network)
         )
-        sections["has_coefficients"] = bool((np.abs(model.matrix.data) != 1).any())
+        sections["has_coefficients"] = bool((np.abs(network.matrix.data) != 1).any())
+    if isinstance(model, Equations):
+        sections["formulas"] = tables.formulas_table(summary, model)
+    if not isinstance(model, TransferModel):
         sections["accounts"] = accounts(summary, clock, period)
         sections["balances"] = tables.balances_table(summary)
     elif period is not None:
         raise ValueError("a period is for totals, which need a model of balances")
-    elif isinstance(model, TransferModel):
+    else:
         responses = tables.best_responses(summary, model)
         sections["fit"] = tables.fit_table(summary, responses)
         sections["channels"] = tables.channels_table(model)
@@ -54,7 +57,7 @@ def write_page(path: Path, summary: Summary, period: str | None = None) -> None:
         sections,
         summary=summary,
         period=period,
-        is_network=isinstance(model, Network),
+        is_network=network is not None,
         clock=clock,
         verdict=verdict(summary),
         findings=findings(summary),

@@ -15,6 +15,7 @@ from ddrlib.workflow.summary import Summary
 from ddrlib.workflow.totals import totals
 
 BAND = "±\N{NO-BREAK SPACE}(95\N{NO-BREAK SPACE}%)"
+SUFFIXES = {"component": " (amount)", "assay": " (by flow)", "mean": " (mean)"}
 ROWS, PERIODS = 1500, 100  # of all periods together
 
 
@@ -62,7 +63,7 @@ def _account(
         if row["kind"] == "node":
             closures[row["tag"]] = _closure(row)
         else:
-            amounts[row["tag"]] = _amount(row)
+            amounts[f"{row['tag']}{SUFFIXES.get(row['kind'], '')}"] = _amount(row)
     first = table.iloc[0]
     return Account(
         clock.words_for(first["start"]),

@@ -167,7 +167,8 @@ def imbalance_plot(summary: Summary, network: Network, buckets: Buckets) -> Plot
     """Return the imbalance of the readings added up over time, for the worst nodes."""
     t = summary.readings.index.to_numpy()
     known = summary.imbalance["mean"].notna()
-    worst = [node for node in summary.imbalance_table().index if known[node]][: len(COLOURS)]
+    worst = [node for node in summary.imbalance_table().index if known[node]]
+    worst = [node for node in worst if node in network.nodes][: len(COLOURS)]
     if t[-1] == t[0] or not worst:
         return None
     factors, units = _node_units(summary, network)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ddrlib.checks import Array
+from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
 from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.record import Flag
@@ -129,6 +130,14 @@ def nodes_table(summary: Summary, network: Network) -> Table:
             "Out": ", ".join(network.streams[j] for j in row.indices[row.data < 0]),
         }
     return Table.of("Node", pd.DataFrame.from_dict(rows, "index"), node_faults(summary))
+
+
+def formulas_table(summary: Summary, model: Equations) -> Table:
+    """Return the equations, rates and derived quantities, as they were written."""
+    sections = {"equation": model.equations, "rate": model.rates, "derived": model.derived}
+    rows = [(name, kind, f.text) for kind, table in sections.items() for name, f in table.items()]
+    cells = pd.DataFrame(rows, columns=["Name", "Kind", "Formula"]).set_index("Name")
+    return Table.of("Name", cells, node_faults(summary))
 
 
 def best_responses(summary: Summary, model: TransferModel) -> dict[str, Array]:

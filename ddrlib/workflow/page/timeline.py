@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ddrlib.models.network import Network
 from ddrlib.workflow.events import Event
 from ddrlib.workflow.page.clock import Clock
 from ddrlib.workflow.page.words import counted, number
@@ -109,8 +108,7 @@ def _size(summary: Summary, event: Event) -> str:
     if event.of_holdup and math.isfinite(event.share):
         return f"{number(100 * event.share, 2, signed=True)} % of its movement"
     unit = summary.units.get(event.tag, "")
-    if event.kind == "leak" and isinstance(summary.model, Network):
-        network = summary.model
+    if event.kind == "leak" and (network := summary.network) and event.tag in network.nodes:
         streams = network.matrix[[network.nodes.index(event.tag)]].indices
         units = {summary.units.get(network.streams[j], "") for j in streams} - {""}
         unit = units.pop() if len(units) == 1 else ""

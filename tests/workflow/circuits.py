@@ -1,0 +1,40 @@
+"""A synthetic flotation circuit with a recycle, whose feed and grades move through the day."""
+
+import numpy as np
+import pandas as pd
+
+import ddrlib as ddr
+
+NODES = {
+    "rougher": {"in": ["feed", "return"], "out": ["froth", "tail"]},
+    "cleaner": {"in": ["froth"], "out": ["conc", "return"]},
+}
+RECOVERY = {"recovery": "100 * conc * conc_Cu / (feed * feed_Cu)"}
+MODEL = ddr.Equations(network=ddr.Network(NODES), components=["Cu", "Zn"], derived=RECOVERY)
+# The share that floats in the rougher and in the cleaner, and the feed's assay in per cent.
+FLOATS = {"": (0.15, 0.5, 1.0), "Cu": (0.9, 0.85, 2.0), "Zn": (0.4, 0.25, 3.0)}
+
+
+def truth(rows, swing=0.25):
+    k = np.arange(rows)
+    feed, flows = 100 * (1 + swing * np.sin(k / 17)), {}
+    for phase, (part, (rougher, cleaner, assay)) in enumerate(FLOATS.items()):
+        fed = feed * (assay * (1 + swing * np.sin(k / 11 + phase)) if part else 1)
+        through = fed / (1 - rougher * (1 - cleaner))
+        froth = rougher * through
+        amounts = [fed, (1 - cleaner) * froth, froth, through - froth, cleaner * froth]
+        flows[part] = pd.DataFrame(dict(zip(MODEL.streams, amounts, strict=True)))
+    assays = [(flows[part] / flows[""]).add_suffix(f"_{part}") for part in MODEL.components]
+    true = pd.concat([flows[""], *assays], axis=1)
+    true["recovery"] = 100 * flows["Cu"]["conc"] / flows["Cu"]["feed"]
+    return true.set_axis(pd.date_range("2024-05-13", periods=rows, freq="10min"))
+
+
+SIGMA = (0.02 * truth(1, swing=0).iloc[0]).drop(["froth", "recovery"]).round(4)
+UNITS = dict.fromkeys(MODEL.streams, "t/h") | dict.fromkeys([*MODEL.assays, "recovery"], "%")
+FILE = ddr.ModelFile(MODEL, SIGMA.to_dict(), units=UNITS)
+
+
+def record(rows, seed, **options):
+    true = truth(rows, **options)
+    return true, ddr.add_noise(true[SIGMA.index], SIGMA, seed)
