@@ -167,6 +167,7 @@ def _method(roles: Roles, settings: Settings, guesses: Mapping[str, Guess]) -> M
         prior_information=np.zeros((n, n)),
         slopes=room_for_slopes(layout, settings.window if settings.loss == SQUARES else 0),
         C=np.full((n, n), np.nan),
+        held=np.zeros(n),
     )
     job = Job(_reconcile, settings._replace(layout=layout))
     return Method(roles.columns, job, memory, settings.window + 1, layout.delay.max(initial=0.0))
@@ -192,6 +193,7 @@ class Memory(NamedTuple):
     prior_information: Array
     slopes: Array  # for a head start, if there is room for them,
     C: Array  # and the covariance; NaN if they are of no use
+    held: Array  # by unknown, a ridge that keeps a fast state at its start; zero for all others
 
 
 class Window(NamedTuple):
@@ -226,6 +228,8 @@ def _reconcile(nddr: Settings, memory: Memory, record: Record, first: int, last:
         fit = minimise(objective, window, w, bounds, TOLERANCE)
         if not fit.solved:  # the last window left no start, or a poor one
             fit = minimise(objective, window, first_guess(window), bounds, TOLERANCE)
+        if not fit.solved and hold_fast_states(window):
+            fit = minimise(objective, window, first_guess(window), bounds, TOLERANCE)
         if fit.solved:
             report_sample(window, fit)
             move_on(window, fit, samples == nddr.window)
@@ -258,7 +262,8 @@ def quadratic(window: Window, w: Array, cost: float, gradient: Array, H: Array) 
     h, dh_dw = path.values[window.focus, first:last], path.slopes[window.focus, first:last]
     # g(y) >= 0 and the bounds, at every sample.
     g, dg_dw = _limits(layout, path)
-    return Quadratic(cost, gradient, H, _ridge(layout, w, H), e=h, E=dh_dw, g=g, G=dg_dw)
+    ridge = _ridge(layout, w, H) + window.memory.held
+    return Quadratic(cost, gradient, H, ridge, e=h, E=dh_dw, g=g, G=dg_dw)
 
 
 @compilable
@@ -335,6 +340,25 @@ def first_guess(window: Window) -> Array:
         w[j] = min(max(w[j], layout.lower[q]), layout.upper[q])
     assign(window.memory.z, algebraic(layout, layout.guess))
     return w
+
+
+@compilable
+def hold_fast_states(window: Window) -> bool:
+    """Stop fitting the unmeasured states that forget their start in one sample, if there are any.
+
+    The readings hardly tell such a start, and fitting it can lead to where the model blows up.
+    From now on, each window takes it from the last one's path, on which it has settled.
+    """
+    layout, path, held = window.nddr.layout, window.path, window.memory.held
+    w, found = first_guess(window), False
+    if len(path.values) > 1 and shoot(
+        layout, window.record, window.start, w, window.memory.z, path
+    ):
+        for j in range(layout.model.n_states):
+            q = layout.unknowns[j]
+            if held[j] == 0 and np.isinf(layout.sigma[q]) and abs(path.slopes[1, q, j]) < 0.01:
+                held[j], found = (1e6 / layout.size[q]) ** 2, True
+    return found
 
 
 @compilable
@@ -423,4 +447,5 @@ def give_up(layout: Layout, memory: Memory, record: Record, k: int, reason: Flag
     """Flag row `k`, and have the next window start afresh."""
     withhold_unknowns(layout, record, k, reason)
     memory.w.fill(np.nan)
+    memory.held.fill(0.0)
     memory.prior_information.fill(0.0)

@@ -23,6 +23,7 @@ from ddrlib.estimators.nddr import (
     Window,
     first_guess,
     give_up,
+    hold_fast_states,
     move_on,
     objective,
     process_variance,
@@ -95,6 +96,8 @@ def _forwards(
             window = Window(nddr, memory, record, k - focus, focus, path)
             fit = minimise(objective, window, memory.w.copy(), bounds, TOLERANCE)
             if not fit.solved:
+                fit = minimise(objective, window, first_guess(window), bounds, TOLERANCE)
+            if not fit.solved and hold_fast_states(window):
                 fit = minimise(objective, window, first_guess(window), bounds, TOLERANCE)
             if samples < full:
                 if fit.solved:

@@ -114,6 +114,13 @@ def test_robertson_gets_an_estimate_at_every_sample(robertson, method, end):
     assert_step_equals_run(estimator, data)
 
 
+def test_without_bounds_a_fast_state_does_not_lead_nddr_to_where_the_model_blows_up(robertson):
+    true = robertson.simulate(pd.DataFrame(index=np.linspace(0, 200, 21)), START)
+    unbounded = ddr.OdeModel(kinetics, [*START], parameters=robertson.parameters)
+    result = ddr.NDDR(unbounded, SIGMA, initial={"B": 0.0}).run(ddr.add_noise(true, SIGMA, 0))
+    assert ((result.estimate - true).abs() < 4 * result.sd).iloc[1:].all(axis=None)
+
+
 @pytest.mark.parametrize("k", [2.0, 10.0, 100.0, 1e6])
 def test_the_bands_of_a_stiff_model_at_rest_are_those_of_least_squares(k):
     # At rest nothing but the derivatives feels the fast mode.
