@@ -110,6 +110,7 @@ def test_whitening_undoes_the_covariance_at_any_spacing():
         ("y", range(20), -9999.0, "20 sentinels"),
         ("y", [5, 6, 300], 3.4e38, "3 sentinels"),
         ("y", range(170, 215), 20.2, "45 frozen readings between 170 and 214"),
+        ("y", range(100, 107), 19.5, "7 frozen readings"),
         ("y", range(290, 360), 22.0, "70 frozen readings"),
         ("u", [0, 90, 91], -9999.0, "3 false readings"),
         ("u", [200], 1e30, "1 false reading at 200"),
@@ -135,6 +136,10 @@ def test_a_step_that_was_made_while_the_logging_was_down(fault):
 def test_what_only_looks_false_is_kept():
     assert_is_the_lag(fitted(step_test(sigma=0.0)))
     assert_is_the_lag(fitted(step_test(sigma=0.01).round(1)))  # long runs of equal readings
+    assert_is_the_lag(fitted(pd.concat([step_test(0), step_test(1)]).sort_index()))  # rows in pairs
+    held = step_test()
+    held["y"] = held["y"].where(held.index % 6 == 0).ffill()  # an analyser, slower than the log
+    assert fitted(held).gains["gain"].item() == pytest.approx(2, rel=0.03)
     rng, quick = np.random.default_rng(0), ddr.TransferModel({("y", "u"): 2 / (0.4 * s + 1)})
     pulses = np.repeat([0, 1, 0, 1, 0, 30, 0.0], [40, 1, 40, 40, 40, 2, 40])
     for u in (pulses, np.repeat([0.0, 5.0], [2, 100])):

@@ -39,14 +39,17 @@ def _frozen(t: Array, v: Array, alive: Mask) -> Mask:
     they count as frozen only where they end by catching up with a jump.
     """
     starts, lengths = runs_of(v)
-    is_long = ~alive[starts] & (lengths >= STRETCH)
+    resolution, noise = np.diff(np.unique(v[alive])).min(), noise_level(t[alive], v[alive])
     bends = np.diff(v[alive], 2)
-    resolution = np.diff(np.unique(v[alive])).min()
-    is_noisy = np.mean(bends[1:] * bends[:-1] < 0) > 0.5
-    if not (is_noisy and noise_level(t[alive], v[alive]) > resolution):
-        moves = np.abs(np.diff(v[starts], append=[v[-1]] * 2))  # from each run to the next
-        is_long &= (moves[:-1] > 4 * np.maximum(moves[1:], resolution)) & (starts > 0)
-    return np.repeat(is_long, lengths)
+    is_noisy = np.mean(bends[1:] * bends[:-1] < 0) > 0.5 and noise > resolution
+    moves = np.abs(np.diff(v[starts], prepend=v[0], append=[v[-1]] * 2))
+    into, out, next_move = moves[:-2], moves[1:-1], moves[2:]
+    catches_up = (out > 4 * np.maximum(next_move, resolution)) & (starts > 0)
+    is_frozen = ~alive[starts] & (is_noisy | catches_up)
+    # A shorter run is enough if it is a dropout, or if the meter is far too fine to repeat itself.
+    is_frozen |= np.minimum(into, out) > 4 * SPIKE * np.median(moves)
+    is_frozen |= is_noisy and noise > 10 * resolution
+    return np.repeat(is_frozen & (lengths >= STRETCH), lengths)
 
 
 def blind_spans(t: Array, u: Array, y: Array, dead: Mask) -> list[tuple[float, float]]:
@@ -56,10 +59,11 @@ def blind_spans(t: Array, u: Array, y: Array, dead: Mask) -> list[tuple[float, f
     """
     rows = np.flatnonzero(np.isfinite(y))
     gaps, spans = np.diff(t[rows]), []
-    for k in np.flatnonzero(gaps > STRETCH * np.median(gaps)):
+    usual = np.median(gaps[gaps > 0]) if gaps.any() else np.inf
+    for k in np.flatnonzero(gaps > STRETCH * usual):
         inside = slice(rows[k] + 1, rows[k + 1])
         seen = u[inside][np.isfinite(u[inside])]
-        is_logged = len(seen) > gaps[k] / np.median(gaps) / 2 and not dead[inside].any()
+        is_logged = len(seen) > gaps[k] / usual / 2 and not dead[inside].any()
         if not is_logged and len(np.unique(seen)) <= 1:
             spans.append((float(t[rows[k]]), float(t[rows[k + 1]])))
     return sorted(spans, key=lambda span: span[0] - span[1])[:MOST_BLIND]

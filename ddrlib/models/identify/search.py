@@ -13,6 +13,7 @@ from ddrlib.models.identify.fit import LUCK, RIDGE, ROUGHLY, Fit, Readings
 from ddrlib.models.identify.shapes import Delayed, Section, Shape
 
 SIMPLE_FORMS = ("first_order", "second_order", "integrator")
+FEW_INPUTS = 2  # with more, the search has to be thriftier
 SEARCH_ROWS = 1_000  # the readings on which shapes are tried, before all of them judge
 
 
@@ -24,7 +25,8 @@ def simple_fit(readings: Readings, forms: Sequence[str]) -> Fit:
         # The first channel's form, chosen while the others were unknown, can trap the search.
         starts, full = [fit], ["second_order"]
         if len(forms) > 1:
-            starts.append(sweep(sweep(nothing, full), full))
+            other = sweep(nothing, full)
+            starts.append(sweep(other, full) if len(other.shapes) <= FEW_INPUTS else other)
         fit = _best([sweep(start, forms) for start in starts])
     # The correlated errors of real plants flatter any extra freedom, so ask for a lot.
     fit = moving_start(fit, forms, margin=len(fit.residual) * np.log(2))
@@ -162,7 +164,7 @@ class _Scan:
         rough = self.fit.on(self.readings)
         fits = [rough.with_shape(self.source, start) for start in dict.fromkeys(starts)]
         # Moving all channels from each start finds more, but costs too much if there are many.
-        is_joint = len(fits[0].shapes) <= 2
+        is_joint = len(fits[0].shapes) <= FEW_INPUTS
         best = _best([fit.refined(None if is_joint else self.source, ROUGHLY) for fit in fits])
         if self.readings is not self.fit.readings:
             return best.on(self.fit.readings).refined(self.source, ROUGHLY)
