@@ -50,9 +50,9 @@ HINTS = {
     "²": "write ** for a power",
     "³": "write ** for a power",
     "'": "a quote is not closed",
-    "\u2018": "write straight quotes",
-    "\u2013": "write - for a minus",
 }
+# Word processors swap these in.
+PLAIN = {0x2013: "-", 0x2212: "-", 0x2018: "'", 0x2019: "'"}
 TOKEN = re.compile(
     r"""(?P<number> (?:[0-9]+\.?[0-9]* | \.[0-9]+) (?:[eE][-+]?[0-9]+)? )
       | (?P<name> [^\W\d²³][^\W²³]* (?:\.[^\W²³]+)* )
@@ -133,7 +133,7 @@ def parse(text: Any, place: str, *, is_equation: bool = False) -> Expression:
         raise ValueError(f'{place} must be text in quotes, such as "{example}"')
     if len(text) > LONGEST:
         raise ValueError(f"{place} has {len(text)} characters; split it into parts of {LONGEST}")
-    parser = _Parser(unicodedata.normalize("NFC", text), place)  # as a model file's tags are
+    parser = _Parser(unicodedata.normalize("NFC", text).translate(PLAIN), place)
     parser.whole(is_equation=is_equation)
     return Expression(tuple(parser.steps), text)
 

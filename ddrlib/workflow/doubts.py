@@ -22,8 +22,10 @@ def doubts(table: pd.DataFrame, model: Model, meters: Mapping[str, Meter]) -> li
     """Name the sigmas that seem too small, and the outputs that transfer functions miss."""
     found, t = [], table.index.to_numpy()
     simulated = responses(model, table) if isinstance(model, TransferModel) else []
+    # A state may move as fast as its rate says. The rates' own test judges its scatter.
+    spared = {*getattr(model, "inputs", ()), *getattr(model, "states", ())}
     for tag, meter in meters.items():
-        if not meter.typical or tag in getattr(model, "inputs", ()):
+        if not meter.typical or tag in spared:
             continue
         y = table[tag].to_numpy()
         y = np.where(live(y), y, np.nan) if simulated else y[:ROWS]

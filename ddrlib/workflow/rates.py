@@ -96,10 +96,17 @@ class _Run:
         method = self.rates.method(self.settings, self.data)
         if not self._task.smooth:
             return self.forward(method, 1.0)
-        table = self.rates.table(self.data)
-        record = smoothed(method, table)
-        self._task.on_rows(len(self._rows))
-        return record.take(self._kept)
+        rates, filtered = self.rates, self.forward(method, 0.2)
+        # The smoother knows steps in inputs only. It would take the step of a variable that
+        # follows from an input for a huge error, so it does without that one reading.
+        table = rates.table(self.data).copy()
+        for name in rates.sigma.keys() - set(rates.unknowns):
+            if rates.can_step[j := rates.columns.position[name]]:
+                stepped = self._rows[1:][np.isnan(filtered.residuals[1:, j])]
+                table.iloc[stepped, list(table.columns).index(name)] = np.nan
+        record = smoothed(method, table).take(self._kept)
+        self._task.on_rows(0.8 * len(self._rows))
+        return record._replace(readings=filtered.readings, residuals=filtered.residuals)
 
     def finished(self, record: Record) -> Estimates:
         """Return a method's record as the model's names, and note what the user should know."""

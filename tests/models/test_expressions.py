@@ -139,6 +139,10 @@ def test_huge_work_is_not_done():
     assert parse("+".join(["1"] * 5000), "here").evaluate({}) == 5000
 
 
+def test_a_word_processors_signs_are_read():
+    assert parse("\u2018T 2\u2019 \u2013 1", "here").evaluate({"T 2": 3}) == 2
+
+
 def test_names_may_have_dots_or_quotes():
     assert parse("PT4.Level * 'FI-101  (a=b)' - e\u0301", "").names == [
         "PT4.Level",

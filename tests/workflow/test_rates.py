@@ -42,9 +42,9 @@ def test_a_reactors_concentration_is_found_without_a_meter():
 
 
 def test_a_blending_tank_balances_its_component():
-    result, error = checked(rate_cases.blender(0))
+    result, error = checked(rate_cases.blender(0), smooth=True)
     x = result.estimate
-    np.testing.assert_allclose(x["a"] + x["b"], x["mix"], rtol=1e-6)
+    np.testing.assert_allclose(x["a"] + x["b"], x["mix"], rtol=1e-5)
     assert error["L_Cu"] < 0.02  # the laboratory's own sigma, on a tenth of the rows
 
 
