@@ -83,7 +83,8 @@ class RateFilter:
         self.columns = plain.columns
         #: By unknown, a change that matters; and by column, how it depends on the unknowns.
         self.sizes, self.slopes = self._sizes_and_slopes(plain, data)
-        self.widths = np.sqrt(plain.job.settings.start.P.diagonal()[self.of_parameters])
+        first_sd = np.sqrt(plain.job.settings.start.P.diagonal())
+        self.widths = np.where(first_sd > 0, first_sd, self.sizes)[self.of_parameters]
         self.lower, self.upper = (
             limits[plain.job.settings.layout.unknowns][self.of_parameters]
             for limits in (plain.job.settings.layout.lower, plain.job.settings.layout.upper)
@@ -122,7 +123,8 @@ class RateFilter:
         ekf, rest = method.job.settings, self.of_parameters
         guess, P = ekf.start.guess.copy(), ekf.start.P.copy()
         guess[rest] = settings.parameters
-        P[rest, rest] = self.prior(settings)
+        moves = P.diagonal()[rest] > 0  # the filter itself holds one still on each of its ridges
+        P[rest, rest] = self.prior(settings) * np.outer(moves, moves)
 
         V, share, jump = ekf.meters.V.copy(), ekf.meters.share.copy(), ekf.meters.jump.copy()
         for name in self.sigma:
