@@ -158,8 +158,9 @@ def _stuck_alone(
     signal: pd.DataFrame,
 ) -> Iterator[Event]:
     """Yield the faults that a meter's own readings show. An input may be as steady as it likes."""
+    inputs = getattr(model, "inputs", ())
     for tag, meter in meters.items():
-        if tag not in getattr(model, "inputs", ()):
+        if tag not in inputs:
             yield from stuck.frozen(tag, table[tag].to_numpy(), meter)
             if is_dynamic(model) and tag not in getattr(model, "streams", ()):
                 yield from stuck.leaps_to_zero(
