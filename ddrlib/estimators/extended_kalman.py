@@ -41,7 +41,8 @@ from ddrlib.estimators.spike_or_step import (
     move_rivals,
     undecided_variance,
 )
-from ddrlib.models.conversion import SampledModel, own_equations
+from ddrlib.models.conversion import SampledModel, own_equations, own_rates
+from ddrlib.models.equations import Equations
 from ddrlib.models.ode import OdeModel
 from ddrlib.models.predictor import (
     Predictor,
@@ -101,9 +102,10 @@ class ExtendedKalman(Estimator):
 
     Parameters
     ----------
-    model : OdeModel, Predictor, list of Predictor, or a python-control system
+    model : OdeModel, Equations, Predictor, list of Predictor, or a python-control system
         A system counts as an `OdeModel`, with the numbers in its ``params`` for parameters. One in
-        discrete time counts in samples, and so does its `process_sigma`.
+        discrete time counts in samples, and so does its `process_sigma`. The parameters of
+        `Equations` are estimated, unless `estimate` names some of them.
     sigma : mapping of str to float
         The standard deviation of each measured variable.
     process_sigma : mapping of str to float
@@ -155,7 +157,7 @@ class ExtendedKalman(Estimator):
 
     def __init__(
         self,
-        model: OdeModel | Predictor | Sequence[Predictor] | control.InputOutputSystem,
+        model: OdeModel | Equations | Predictor | Sequence[Predictor] | control.InputOutputSystem,
         sigma: Mapping[str, float],
         process_sigma: Mapping[str, float],
         *,
@@ -171,7 +173,7 @@ class ExtendedKalman(Estimator):
             limit_in_sigmas(gate, "gate"),
             limit_in_sigmas(jump, "jump"),
         )
-        model = own_equations(model)
+        model, estimate = own_rates(own_equations(model), estimate)
         if isinstance(model, OdeModel):
             roles = Roles(model, sigma, estimate, initial)
             build = partial(_for_ode, roles, options)

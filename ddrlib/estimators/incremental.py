@@ -10,7 +10,7 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,12 +31,17 @@ from ddrlib.estimators.estimator import Estimator
 from ddrlib.estimators.first_guess import Adaptation, Guess
 from ddrlib.estimators.method import Columns, Method
 from ddrlib.estimators.result import Result
+from ddrlib.models.conversion import own_ode, own_rates
+from ddrlib.models.equations import Equations
 from ddrlib.models.ode import OdeModel, dynamics_of, variables_of
 from ddrlib.numerics.compiling import Job, compilable, kernel
 from ddrlib.numerics.functions import call
 from ddrlib.numerics.integration import Dynamics, advance, new_bundle
 from ddrlib.numerics.linalg import assign
 from ddrlib.numerics.record import Flag, Record, flag_bound, report, withhold
+
+if TYPE_CHECKING:
+    import control
 
 FIRST_RATE = 0.9  # section 3.4
 HALVINGS = 30
@@ -57,7 +62,7 @@ class Incremental(Estimator):
 
     Parameters
     ----------
-    model : OdeModel
+    model : OdeModel, Equations, or a continuous system of python-control
         Without algebraic variables, equalities, inequalities or bounds on outputs.
     sigma : mapping of str to float
         The standard deviation of each measured state or input, in its own unit. An input without
@@ -104,7 +109,7 @@ class Incremental(Estimator):
 
     def __init__(
         self,
-        model: OdeModel,
+        model: OdeModel | Equations | control.InputOutputSystem,
         sigma: Mapping[str, float],
         window: int = 10,
         *,
@@ -117,6 +122,7 @@ class Incremental(Estimator):
         initial: Mapping[str, float] | None = None,
         scale: Mapping[str, float] | None = None,
     ) -> None:
+        model, estimate = own_rates(own_ode(model), estimate)
         if not isinstance(model, OdeModel):
             raise TypeError(f"Incremental needs an OdeModel, not {model!r}")
         variables = variables_of(model)

@@ -20,7 +20,8 @@ from ddrlib.estimators.first_guess import Adaptation, Guess
 from ddrlib.estimators.method import Method
 from ddrlib.estimators.result import Result
 from ddrlib.estimators.roles import Roles
-from ddrlib.models.conversion import own_model
+from ddrlib.models.conversion import own_model, own_rates
+from ddrlib.models.equations import Equations
 from ddrlib.models.ode import OdeModel
 from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.compiling import Job, compilable, kernel
@@ -63,8 +64,9 @@ class NDDR(Estimator):
 
     Parameters
     ----------
-    model : OdeModel, TransferModel, or a system of python-control
+    model : OdeModel, Equations, TransferModel, or a system of python-control
         A ``control.nlsys``, ``StateSpace`` or ``TransferFunction`` is taken by its signal names.
+        The parameters of `Equations` are estimated, unless `estimate` names some of them.
     sigma : mapping of str to float
         The standard deviation of each measured variable, in its own unit. An input without one is
         known exactly. Any other variable without one is estimated.
@@ -104,7 +106,7 @@ class NDDR(Estimator):
 
     def __init__(
         self,
-        model: OdeModel | TransferModel | control.InputOutputSystem,
+        model: OdeModel | Equations | TransferModel | control.InputOutputSystem,
         sigma: Mapping[str, float],
         window: int = 10,
         *,
@@ -113,7 +115,7 @@ class NDDR(Estimator):
         arrival_cost: bool | Mapping[str, float] = False,
         loss: str = "squares",
     ) -> None:
-        model = own_model(model)
+        model, estimate = own_rates(own_model(model), estimate)
         roles = Roles(model, sigma, estimate, initial)
         check_known([loss], LOSSES, "loss")
         settings = Settings(

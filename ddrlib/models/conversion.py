@@ -1,4 +1,4 @@
-"""python-control's systems as our models, by their signals' names.
+"""python-control's systems, by their signals' names, and `Equations` as the estimators' models.
 
 Each function here returns any other model as it is.
 """
@@ -16,6 +16,7 @@ import scipy
 
 from ddrlib.checks import Array
 from ddrlib.models.control_functions import ControlFunction, as_helper
+from ddrlib.models.equations import Equations
 from ddrlib.models.linear_predictor import LinearPredictor
 from ddrlib.models.ode import OdeModel
 from ddrlib.models.predictor import Predictor
@@ -48,6 +49,13 @@ class _Parts(NamedTuple):
 def is_system(model: Any) -> bool:
     """Return whether this is a python-control system, without importing that slow package."""
     return "control" in sys.modules and isinstance(model, sys.modules["control"].InputOutputSystem)
+
+
+def own_rates(model: Any, estimate: Sequence[str]) -> tuple[Any, Sequence[str]]:
+    """Return `Equations` as an `OdeModel`, whose parameters are estimated unless some are named."""
+    if not isinstance(model, Equations):
+        return model, estimate
+    return model.ode_model(), estimate or list(model.parameters)
 
 
 def own_model(model: Any) -> Any:

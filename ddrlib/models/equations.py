@@ -5,6 +5,7 @@ from __future__ import annotations
 import graphlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -121,7 +122,7 @@ class Equations:
         """The network's streams."""
         return self.network.streams if self.network else ()
 
-    @property
+    @cached_property
     def inputs(self) -> tuple[str, ...]:
         """The variables that drive the states, and that no equation ties to anything else."""
         tied = {name for balance in self.balances.values() for name in balance.names}

@@ -61,7 +61,7 @@ def _respond(experiment: Experiment, states: Array, first: int, last: int) -> No
                 if abs(span - spans[slot]) > 1e-12 * span:
                     slot, oldest = oldest, 1 - oldest
                     spans[slot], transitions[slot] = span, expm(M * span)
-                # `identify` spends its time here, and with @ it takes four times as long.
+                # A simulation spends its time here, and with @ it takes four times as long.
                 for i in range(n):
                     moved[i] = 0.0
                     for j in range(n):

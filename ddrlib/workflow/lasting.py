@@ -52,7 +52,7 @@ def allow_for_lasting_errors(
                 )  # of a row's variance, by the method's own count
                 added = lasting * np.minimum((span - 1) * left, 1 - left).clip(0)
                 record.sd[:, j] = np.sqrt(record.sd[:, j] ** 2 + added)
-    if isinstance(model, Network):
+    if isinstance(model, Network) or method == "steady-state":
         dependent = np.ones(len(record.t), bool)
         dependent[_independent_rows(list(stored.values()), len(record.t))] = False
         record.residuals[dependent] = np.nan

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from ddrlib.checks import Array, Indices, Mask
 from ddrlib.files.model_file import Model
+from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
 from ddrlib.numerics.record import Flag
 from ddrlib.workflow.equation_rows import TRIED, EquationRows
@@ -33,12 +34,22 @@ def find_outliers(
         return _row_outliers(RowBalances(model, meters), meters, readings, on_meters)
     table, t = readings.table, readings.table.index.to_numpy()
     outliers = np.zeros(table.shape, bool)
-    for tag in meters.keys() - getattr(model, "inputs", ()):
+    for tag in meters.keys() - taken_as_read(model, meters):
         y = table[tag].to_numpy()
         rest = y if signal is table else np.where(np.isnan(y), np.nan, signal[tag])
         outliers[:, table.columns.get_loc(tag)] = spikes(t, rest, meters[tag].sd(y))
         on_meters(1)
+    if isinstance(model, Equations):  # a batch may start with a transient as brief as a spike
+        outliers[0] = False
     return outliers
+
+
+def taken_as_read(model: Model, meters: Mapping[str, Meter]) -> set[str]:
+    """Return the inputs that are not screened. Rates can do without a noisy input's reading."""
+    inputs = set(getattr(model, "inputs", ()))
+    if isinstance(model, Equations):
+        return {tag for tag in inputs if tag in meters and not meters[tag].typical}
+    return inputs
 
 
 def _row_outliers(

@@ -28,7 +28,7 @@ from ddrlib.workflow.faults.places import Places
 from ddrlib.workflow.faults.search import MOST
 from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.noise import settle_meters
-from ddrlib.workflow.outliers import find_outliers
+from ddrlib.workflow.outliers import find_outliers, taken_as_read
 from ddrlib.workflow.prepare import Readings
 from ddrlib.workflow.progress import progress
 from ddrlib.workflow.responses import unexplained
@@ -158,11 +158,12 @@ def _stuck_alone(
     signal: pd.DataFrame,
 ) -> Iterator[Event]:
     """Yield the faults that a meter's own readings show. An input may be as steady as it likes."""
-    inputs = getattr(model, "inputs", ())
+    unscreened = taken_as_read(model, meters)
+    may_leap = {*getattr(model, "inputs", ()), *getattr(model, "streams", ())}
     for tag, meter in meters.items():
-        if tag not in inputs:
+        if tag not in unscreened:
             yield from stuck.frozen(tag, table[tag].to_numpy(), meter)
-            if is_dynamic(model) and tag not in getattr(model, "streams", ()):
+            if is_dynamic(model) and tag not in may_leap:
                 yield from stuck.leaps_to_zero(
                     tag, table[tag].to_numpy(), signal[tag].to_numpy(), meter
                 )

@@ -242,3 +242,25 @@ def test_what_makes_no_sense_is_refused_in_one_line(method, system, words):
     with pytest.raises((ValueError, TypeError), match=words) as error:
         method(system)
     assert "\n" not in str(error.value)
+
+
+def test_incremental_takes_a_system_and_equations_like_the_same_ode_model():
+    native = ddr.OdeModel(lambda x, u, p: u[0] - 0.5 * x[0], ["level"], ["feed"])
+    system = control.ss(-0.5, 1, 1, 0, states="level", inputs="feed", outputs="level")
+    equations = ddr.Equations(rates={"level": "feed - 0.5 * level"})
+    true = native.simulate(pd.DataFrame({"feed": np.ones(6)}), {"level": 1.0})
+    data = ddr.add_noise(true, {"level": 0.05}, seed=0)
+    expected = ddr.Incremental(native, {"level": 0.05}).run(data).estimate
+    for model in (system, equations):
+        found = ddr.Incremental(model, {"level": 0.05}).run(data).estimate
+        np.testing.assert_allclose(found[expected.columns], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", [ddr.NDDR, lambda *a: ddr.ExtendedKalman(*a, {})])
+def test_the_parameters_of_equations_are_estimated(method):
+    tank = ddr.Equations(rates={"level": "feed - valve * level"}, parameters={"valve": 0.4})
+    true = tank.simulate(
+        pd.DataFrame({"feed": np.ones(12)}), {"level": 1.0}, parameters={"valve": 0.5}
+    )
+    result = method(tank, {"level": 0.01}).run(ddr.add_noise(true, {"level": 0.01}, seed=0))
+    assert result.latest["valve"] == pytest.approx(0.5, abs=0.01)

@@ -146,3 +146,14 @@ def test_lynx_and_hare_agree_with_a_direct_fit(real_data):
     found, sd = (table[list("abcd")].iloc[-1] for table in (result.estimate, result.sd))
     # The filter integrates over the unknown start, where the direct fit takes the best one.
     assert (abs(found - fit) < sd / 2).all()
+
+
+def test_a_noisy_inputs_spike_is_left_out_but_a_brief_first_transient_is_not():
+    lag = ddr.Equations(rates={"T": "3 * (Q - T)"})
+    true = lag.simulate(pd.DataFrame({"Q": np.ones(60)}), {"T": 9.0})
+    sigma = {"T": 0.05, "Q": 0.05}
+    data = ddr.add_noise(true, sigma, seed=0)
+    data.loc[30, "Q"] += 4
+    result = ddr.reconcile(data, ddr.ModelFile(lag, sigma))
+    assert result.flags.stack().loc[lambda flags: flags != ""].to_dict() == {(30, "Q"): "outlier"}
+    assert (result.estimate - true).abs().max(axis=None) < 0.2
