@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,14 +30,27 @@ from ddrlib.numerics.record import Record
 
 Constraints = Callable[[dict[str, Any]], Any]
 
+PATIENCE = 3  # failed rows in a row
 FAR = 6.0  # standard deviations beyond a bound, which noise does not explain
+
+# The search tries points at which the equations have no value, and checks what it finds.
+quietly = np.errstate(all="ignore")
 
 
 @dataclass
 class Memory:
-    """The last row that was solved, from which the next one starts."""
+    """The last row that was solved, from which the next one starts, and the failures since."""
 
     last: Found | None = None
+    failures: int = 0
+
+    def keep(self, found: Found) -> Found:
+        """Take note of a row's solution, and return it."""
+        if np.isfinite(found.cost):
+            self.last, self.failures = found, 0
+        else:
+            self.failures += 1
+        return found
 
 
 class NonlinearBalances:
@@ -59,10 +73,8 @@ class NonlinearBalances:
     ) -> None:
         self._model = Equations(network=model) if isinstance(model, Network) else model
         self._functions, self._further = functions, dict(further or {})
-        reads, guess = (
-            [*sigma, *getattr(covariance, "index", ())],
-            dict({} if initial is None else initial),
-        )
+        reads = [*sigma, *getattr(covariance, "index", ())]
+        guess = {} if initial is None else dict(initial)
         own, derived, self.nodes = [], [], []
         if self._model:
             own = [*self._model.variables, *self._model.parameters]
@@ -73,11 +85,11 @@ class NonlinearBalances:
                     f"{name!r} is derived or constant, so it has no sigma, bound or first guess; "
                     "make it a variable, with an equation of its own"
                 )
-        if not any(functions):
-            check_known(guess, own, "name in initial")
-        self.unknowns = names = list(
-            dict.fromkeys([*own, *reads, *guess] if any(functions) else own)
+        # Nothing tells which variables a function uses, so the other arguments name them.
+        self.unknowns = names = (
+            list(dict.fromkeys([*own, *reads, *guess])) if any(functions) else own
         )
+        check_known(guess, names, "name in initial")
         self.columns = Columns([*names, *derived, *self._further], reads)
         self.limits, self._given = bound_arrays(bounds or {}, names), starting_values(guess, names)
         self.measured = np.isin(self.columns.variables, reads)
@@ -105,12 +117,16 @@ class NonlinearBalances:
         y = y[: len(self.unknowns)]
         return Readings(y, np.where(np.isnan(y), np.nan, self.sigma if sigma is None else sigma))
 
-    def solve(self, readings: Readings, last: Found | None = None) -> Found:
+    @quietly
+    def solve(self, readings: Readings, memory: Memory) -> Found:
         """Find the solution for one row."""
         self._follow_functions(np.where(np.isnan(readings.y), self._example, readings.y))
         guesses = first_guesses(self.unknowns, readings.y, self._given)
-        return self.search.solve(readings, last, guesses)
+        if memory.failures >= PATIENCE:  # more starts would only make a long record fail slowly
+            guesses = itertools.islice(guesses, 1)
+        return self.search.solve(readings, memory.last, guesses)
 
+    @quietly
     def tangent(self, x: Array, readings: Readings) -> Tangent | None:
         """Linearise the equalities at a solution; None if there is none, or rounding swamps it."""
         if np.isnan(x).any():
@@ -118,6 +134,7 @@ class NonlinearBalances:
         tangent = Tangent(self.search.constraints, len(self.nodes), x, readings, self.correlation)
         return tangent if tangent.is_sound() else None
 
+    @quietly
     def solution(self, tangent: Tangent | None) -> Solution:
         """Complete a solution with the derived quantities, and all the standard deviations."""
         if tangent is None:
@@ -133,10 +150,11 @@ class NonlinearBalances:
         fitted = np.where(np.abs(values - free) > FAR * sd, values, free)
         return Solution(values[None], sd, np.r_[tangent.sigma**2, none], bound, fitted)
 
+    @quietly
     def linearise(self, y: Array) -> Linearised:
         """Return the linear problem at the solution for one row of readings."""
         readings = self.readings(y)
-        if (tangent := self.tangent(self.solve(readings).x, readings)) is None:
+        if (tangent := self.tangent(self.solve(readings, Memory()).x, readings)) is None:
             raise RuntimeError("no solution was found for this sample; try other `initial` values")
         units, balance_units = (
             tangent.scales.variables,
@@ -224,8 +242,6 @@ def _reconcile(
     """Estimate these rows, each starting from the one before."""
     for k in range(first, last):
         readings = balances.readings(record.readings[k])
-        found = balances.solve(readings, memory.last)
-        if np.isfinite(found.cost):
-            memory.last = found
+        found = memory.keep(balances.solve(readings, memory))
         solution = balances.solution(balances.tangent(found.x, readings))
         solution.write(record, np.array([k]), balances.measured)

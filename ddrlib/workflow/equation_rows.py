@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ddrlib.checks import Array, Indices, Mask
-from ddrlib.estimators.nonlinear_balances import NonlinearBalances
+from ddrlib.estimators.nonlinear_balances import Memory, NonlinearBalances, quietly
 from ddrlib.estimators.solution import Solution
 from ddrlib.files.model_file import ModelFile
 from ddrlib.models.equations import Equations
@@ -57,10 +57,9 @@ class EquationRows:
         """Reconcile every row."""
         record = Record.blank(readings.table.index.to_numpy(), len(self.balances.measured))
         record.readings[:, : readings.values.shape[1]] = readings.values
-        last, unbiased = None, record.estimate.copy()
+        memory, unbiased = Memory(), record.estimate.copy()
         for k, y in enumerate(readings.values):
-            found, key = self.solve(y, last), y.tobytes()
-            last = found if np.isfinite(found.cost) else last
+            found, key = memory.keep(self.solve(y, memory)), y.tobytes()
             if key not in self._solutions:
                 tangent = self.balances.tangent(found.x, self.readings(y))
                 self._solutions[key] = self.balances.solution(tangent), self._bias(tangent)
@@ -72,6 +71,7 @@ class EquationRows:
         self.record = record._replace(estimate=unbiased)
         return record
 
+    @quietly
     def _bias(self, tangent: Tangent | None) -> Array | float:
         """Return what it does to a row that sigmas are shares of the readings, not of the truth.
 
@@ -92,10 +92,8 @@ class EquationRows:
         A wild reading would drag its row far from the truth, so that row does without it. Those
         rows are marked in the second result.
         """
-        last, rows = None, []
-        for y in values:
-            rows.append(self.solve(y, last))
-            last = rows[-1] if np.isfinite(rows[-1].cost) else last
+        memory = Memory()
+        rows = [memory.keep(self.solve(y, memory)) for y in values]
         limit = WILD + 10 * np.quantile([found.cost for found in rows], 0.25, method="lower")
         sound, mended = [found for found in rows if found.cost < limit], np.zeros(len(rows), bool)
         for k, y in enumerate(values if sound else ()):
@@ -112,17 +110,17 @@ class EquationRows:
         """Return the first suspect without which a row fits about as well as any, and that fit."""
         fits = []
         for j in suspects:
-            fits.append(self.solve(np.where(np.arange(len(y)) == j, np.nan, y), last))
+            fits.append(self.solve(np.where(np.arange(len(y)) == j, np.nan, y), Memory(last)))
             if fits[-1].cost < AS_WELL:
                 break
         costs = np.array([found.cost for found in fits])
         first = int(np.argmax(costs <= costs.min() + AS_WELL))
         return int(suspects[first]), fits[first]
 
-    def solve(self, y: Array, last: Found | None = None) -> Found:
+    def solve(self, y: Array, memory: Memory | None = None) -> Found:
         """Return the solution for a row of readings."""
         if (key := y.tobytes()) not in self._found:
-            self._found[key] = self.balances.solve(self.readings(y), last)
+            self._found[key] = self.balances.solve(self.readings(y), memory or Memory())
         return self._found[key]
 
     def readings(self, y: Array) -> programme.Readings:

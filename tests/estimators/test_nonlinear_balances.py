@@ -259,3 +259,25 @@ def test_a_stream_of_samples_survives_pickling_and_gives_the_same_as_a_table():
 def test_bad_settings_are_refused_by_name(arguments, message):
     with pytest.raises(ValueError, match=message):
         ddr.SteadyState(**{"network": FLOTATION} | arguments)
+
+
+def test_an_exchanger_is_rated_though_equal_guesses_make_its_log_mean_undefined():
+    model = ddr.Equations(
+        {
+            "hot": "Q = 8.4 * (Th1 - Th2)",
+            "cold": "Q = 12.6 * (Tc2 - Tc1)",
+            "wall": "Q = UA * (hot_end - cold_end) / log(hot_end / cold_end)",
+        },
+        derived={"hot_end": "Th1 - Tc2", "cold_end": "Th2 - Tc1"},
+    )
+    y = {"Th1": 90.0, "Tc1": 20.0, "UA": 5.6}
+    fading = np.exp(-5.6 / 8.4 * (1 - 8.4 / 12.6))  # the effectiveness of counter-current flow
+    duty = 8.4 * 70 * (1 - fading) / (1 - 8.4 / 12.6 * fading)
+    assert solve(ddr.SteadyState(model, shares(y)), y)[0]["Q"] == pytest.approx(duty)
+
+
+def test_a_record_that_has_no_solution_recovers_when_it_gets_one():
+    steady = ddr.SteadyState(ddr.Equations({"e": "z**2 = a", "f": "b = z"}), {"a": 0.0, "b": 0.1})
+    with pytest.warns(RuntimeWarning, match="failed at 5 of 6"):
+        result = steady.run(pd.DataFrame({"a": [-1.0] * 5 + [4.0], "b": 2.1}))
+    assert result.latest["z"] == pytest.approx(2)

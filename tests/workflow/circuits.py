@@ -38,3 +38,18 @@ FILE = ddr.ModelFile(MODEL, SIGMA.to_dict(), units=UNITS)
 def record(rows, seed, **options):
     true = truth(rows, **options)
     return true, ddr.add_noise(true[SIGMA.index], SIGMA, seed)
+
+
+def true_totals(true):
+    """Return tonnes and flow-weighted assays, for rows of ten minutes."""
+    totals = {("stream", tag): true[tag].sum() / 6 for tag in MODEL.streams}
+    for assay, stream in MODEL.assays.items():
+        totals["component", assay] = (true[assay] * true[stream]).sum() / 600
+        totals["assay", assay] = np.average(true[assay], weights=true[stream])
+    return pd.Series(totals | {("mean", "recovery"): true["recovery"].mean()})
+
+
+def total_errors(result, true):
+    expected = true_totals(true)
+    table = result.totals().set_index(["kind", "tag"]).loc[expected.index]
+    return (table["reconciled"] - expected) / (table["uncertainty (95 %)"] / 1.96)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import ddrlib as ddr
 from tests.workflow import circuits
-from tests.workflow.circuits import FILE, MODEL, SIGMA
+from tests.workflow.circuits import FILE, MODEL, SIGMA, total_errors
 
 FLOWS = ["feed", "return", "tail", "conc"]
 
@@ -22,21 +22,6 @@ def errors(result, true):
 def spans(result):
     row = result.estimate.index.get_loc
     return [(e.tag, e.kind, row(e.start), row(e.end) + 1) for e in result.events.itertuples()]
-
-
-def true_totals(true):
-    """Return tonnes and flow-weighted assays, for rows of ten minutes."""
-    totals = {("stream", tag): true[tag].sum() / 6 for tag in MODEL.streams}
-    for assay, stream in MODEL.assays.items():
-        totals["component", assay] = (true[assay] * true[stream]).sum() / 600
-        totals["assay", assay] = np.average(true[assay], weights=true[stream])
-    return pd.Series(totals | {("mean", "recovery"): true["recovery"].mean()})
-
-
-def total_errors(result, true):
-    expected = true_totals(true)
-    table = result.totals().set_index(["kind", "tag"]).loc[expected.index]
-    return (table["reconciled"] - expected) / (table["uncertainty (95 %)"] / 1.96)
 
 
 @pytest.fixture(scope="module")

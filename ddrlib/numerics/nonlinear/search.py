@@ -62,12 +62,12 @@ class Search:
             return found.cost + enough * (found.dodges > 0)
 
         if last is not None:
-            start = np.clip(np.where(unread, last.x, y), lower, upper)
+            start = self._start(last.x, readings)
             found = self._solve_from(start, readings, start)
             if found.cost < enough + 2 * last.cost and found.dodges <= last.dodges:
                 return found
             best = found if np.isfinite(found.cost) else best
-        distinct = _distinct(np.clip(np.where(unread, x, y), lower, upper) for x in guesses)
+        distinct = _distinct(self._start(guess, readings) for guess in guesses)
 
         def oddities(found: Found) -> int:
             """Count the signs that the best guess did not expect, and the variables on a bound."""
@@ -86,6 +86,20 @@ class Search:
             if (rank(best) < enough and not oddities(best)) or confirmed == CONFIRMATIONS:
                 break
         return best
+
+    def _start(self, guess: Array, readings: Readings) -> Array:
+        """Fill the readings' gaps from a guess, at a point where the constraints have slopes.
+
+        Guesses are often equal to each other, which makes 0 / 0 of a log-mean difference.
+        """
+        unread, rng = np.isnan(readings.y), np.random.default_rng(0)
+        first = x = np.clip(np.where(unread, guess, readings.y), *self._limits)
+        spread = np.where(unread, 0.1 * np.abs(first), 0.1 * readings.sigma)
+        for _ in range(10):
+            if np.isfinite(self.constraints(x).sum() + self.constraints.jacobian(x).sum()):
+                return x
+            x = np.clip(first + spread * rng.standard_normal(len(x)), *self._limits)
+        return first
 
     def _starts(self, readings: Readings, guesses: list[Array]) -> Iterator[tuple[Array, Array]]:
         """Yield starts of three kinds, each with its guess, whose linear balances now close."""

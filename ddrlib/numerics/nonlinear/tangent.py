@@ -42,9 +42,8 @@ class Tangent:
         self._constraints, self._equalities = constraints, equalities
         linear = constraints.jacobian(x)
         linear.data[~constraints.is_linear[linear.indices]] = 0.0
-        self._noise = scales_at(
-            x, linear, readings.sigma
-        ).variables  # which no small slope inflates
+        # The noise that the linear equations pass on, which no small slope can inflate.
+        self._noise = scales_at(x, linear, readings.sigma).variables
         J = _slopes_that_count(constraints, x, readings.sigma, self._noise)
         self.scales = scales_at(x, J, readings.sigma)
         J.data *= np.repeat(self.scales.variables, np.diff(J.indptr))
@@ -102,12 +101,10 @@ class Tangent:
         is_curved = in_doubt & (_rms(second) > np.maximum(_rms(first), uncancelled))
         if is_curved[n:].any():
             # Slopes overstate the changes near a pole, but understate those of a product of zeros.
-            changes = np.abs(
-                derived(self.x[:, None] + scale[:, None] * moves) - derived(self.x)[:, None]
-            )
-            is_flat = is_curved[n:] & (
-                np.median(changes, axis=1) > 2 * np.median(np.abs(first[n:]), axis=1)
-            )
+            moved = derived(self.x[:, None] + scale[:, None] * moves)
+            changes = np.abs(moved - derived(self.x)[:, None])
+            expected = np.median(np.abs(first[n:]), axis=1)
+            is_flat = is_curved[n:] & (np.median(changes, axis=1) > 2 * expected)
             sd[n:][is_flat] = _rms(changes)[is_flat]
             is_curved[n:] &= ~is_flat
         return np.where(is_curved, np.nan, sd)

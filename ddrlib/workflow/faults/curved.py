@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ddrlib.checks import Array, Indices, Mask
+from ddrlib.estimators.nonlinear_balances import Memory
 from ddrlib.models.network import Network
 from ddrlib.numerics.elimination import eliminate, equations
 from ddrlib.numerics.nonlinear.search import Found
@@ -99,7 +100,7 @@ class CurvedPlaces(Places):
         y = np.where(read, means, np.nan)[:n]
         y[j] = np.nan
         readings = balances.readings(y, sd[:n])
-        x = balances.solve(readings, self._usual).x
+        x = balances.solve(readings, Memory(self._usual)).x
         found = balances.solution(balances.tangent(x, readings))
         error = float(np.hypot(found.sd[j], sd[j]))
         return (float(means[j] - x[j]), error) if read[j] and error > 0 else (np.nan, np.nan)
