@@ -24,7 +24,7 @@ from tests.models.records import (
     steps,
 )
 
-RECORDS = 100
+RECORDS = 20
 TWO = ddr.TransferModel(
     {("y", "u"): (2 / (20 * s + 1), 5.0), ("y", "v"): (-1 / (64 * s**2 + 8 * s + 1), 2.0)}
 )
@@ -84,7 +84,7 @@ def healthy(records=RECORDS):
         print(f"| {name} | {cells} | {squares**0.5:.3f}; {sd:.3f} |", flush=True)
 
 
-def loops(records=RECORDS // 5):
+def loops(records=RECORDS // 4):
     print("\n| Loop | Feedback found |")
     for name, settings in LOOPS.items():
         found = [
@@ -131,10 +131,10 @@ def measured_series():
             yield f"DaISy {name}", data, list(map(str, inputs)), list(map(str, outputs))
 
 
-def unseen_fit(records=5):
+def unseen_fit(records=3):
     print("\n| Record | Share fitted | identify | ARX, order 10 |")
     for name, data, inputs, outputs in measured_series():
-        for share in (0.5, 0.7):
+        for share in (0.4, 0.5, 0.6, 0.7):
             ours, arx = fits(data, inputs, outputs, share)
             print(f"| {name} | {share} | {ours:.1f} | {arx:.1f} |", flush=True)
     for name, channel in HIGH_ORDER.items():

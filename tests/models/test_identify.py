@@ -228,6 +228,35 @@ def test_a_higher_order_is_taken_where_the_plant_has_one(name, tmp_path):
     assert rms((response - plant.simulate(fresh))["y"]) < 0.01
 
 
+TWO_LAGS = ddr.TransferModel({("y", "u"): (1 / (8 * s + 1) + 1 / (80 * s + 1), 2.0)})
+
+
+def still_rising(rng, sigma):
+    """Return a step test whose logging began just after an earlier step."""
+    return noisy(TWO_LAGS, {"u": np.repeat([0, 1, -0.5], [1, 200, 200])}, rng, sigma).iloc[1:]
+
+
+@strict
+def test_a_start_in_motion_that_has_not_quite_died_out_by_the_step():
+    data = still_rising(np.random.default_rng(0), 0.01).iloc[2:]  # once the dead time is over
+    model = fitted(data, form="second_order")
+    system, _ = model.channels["y", "u"]
+    assert sorted(-1 / system.poles().real) == pytest.approx([8, 80], rel=0.03)
+    assert system.dcgain() == pytest.approx(2, rel=0.01)
+    assert model.operating_point["y"] == pytest.approx(2, abs=0.02)
+
+
+@strict
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_drift_is_not_taken_for_the_start_of_a_very_slow_lag(power):
+    for rng in ddr.generators(0, 2):
+        data = still_rising(rng, 0.004)
+        model = fitted(data.assign(y=data["y"] + 0.1 * np.linspace(0, 1, 400) ** power))
+        # Neither may be further off than twice what the whole drift accounts for.
+        assert model.operating_point["y"] == pytest.approx(2, abs=0.2)
+        assert model.gains["gain"].item() == pytest.approx(2, abs=0.2 / 1.5)
+
+
 @strict
 def test_a_long_dead_time_behind_a_restless_input():
     plant, rng = ddr.TransferModel({("y", "u"): (2 / (3 * s + 1), 137.5)}), np.random.default_rng(0)

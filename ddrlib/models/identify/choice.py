@@ -65,9 +65,16 @@ def choose(fit: Fit, form: str, on_round: Callable[[], object], *, may_grow: boo
     if best.readings.noise != WHITE:
         # What no linear model can follow is no disturbance, and is better counted in full.
         rival = best.on(best.readings.under(WHITE)).refined(steps=ROUGHLY)
-        if size(rival.errors(plain)[unseen]) < CLEARLY * size(best.errors(plain)[unseen]):
+        if _miss(rival, plain, unseen) < CLEARLY * _miss(best, plain, unseen):
             fit = best = rival
-    return Choice(fit.on(plain.under(best.readings.noise)).refined(), unseen, best.errors(plain))
+    final = fit.on(plain.under(best.readings.noise)).refined()
+    # A form that was asked for by name is owed its least squares.
+    if is_open and final.start_lingers and not best.start_lingers:
+        # The refit may have turned a lag into a drift, which is not the model that was tested.
+        tested = best.on(final.readings)
+        if _miss(tested, plain, unseen) < CLEARLY * _miss(final, plain, unseen):
+            final = tested
+    return Choice(final, unseen, best.errors(plain))
 
 
 def _unseen(fit: Fit) -> Mask:
@@ -99,17 +106,30 @@ def _ladder(fit: Fit, on_round: Callable[[], object]) -> Sequence[Fit]:
     return fits
 
 
+def _miss(fit: Fit, plain: Readings, unseen: Mask) -> float:
+    """Return the RMS error on the unseen part: with the fitted start or without, the larger.
+
+    The model is handed over without its start. A slow transient from there can follow any drift,
+    and so flatter a fit whose lags and level are wrong.
+    """
+    errors = fit.errors(plain)[unseen]
+    return max(size(errors), size(errors + fit.start_transient(plain.t[unseen])))
+
+
 def _predicts_better(rival: Fit, fit: Fit, plain: Readings, unseen: Mask) -> bool:
     """Return whether the rival is clearly the better on the unseen part.
 
     It must simulate that much better, or else be far likelier there and simulate it about as well.
     """
+    # Within the record, the transient of a lag that outlasts it is a drift by another name.
+    slowest = max(section.slowest for shape in rival.shapes.values() for section in shape.sections)
+    may_drift = slowest > plain.experiment.length
     misses, surprises = [], []
     for candidate in (rival, fit):
         errors = candidate.errors(plain)
         # Once a rival leaves only white noise, there is no disturbance to excuse the other.
         noise = WHITE if rival.readings.noise == WHITE else candidate.readings.noise
-        misses.append(size(errors[unseen]))
+        misses.append(_miss(candidate, plain, unseen) if may_drift else size(errors[unseen]))
         surprises.append(size(plain.under(noise).whiten(errors)[unseen]))
     is_likelier = surprises[0] < surprises[1] * np.exp(-EVIDENCE / (2 * unseen.sum()))
     return bool(misses[0] < (1.1 if is_likelier else CLEARLY) * misses[1])

@@ -20,6 +20,7 @@ from ddrlib.models.identify.shapes import Delayed, Input, Section, Shape, Spans
 RIDGE = 1e-12  # keeps weights finite where two responses are the same
 NUDGE = 1e-6  # of a setting, for its derivative
 LUCK = 6.0  # what the best of many dead times gains in the criterion, on noise alone
+FADED = 0.25  # of a transient's early size; a lag of about a third of the record leaves so much
 ROUGHLY = 20  # steps of the optimiser, enough to compare one shape with another
 
 
@@ -158,6 +159,23 @@ class Fit:
         plain = (readings or self.readings).under(WHITE)
         used = 1 + sum(shape.width for shape in self.shapes.values()) if from_rest else None
         return plain.y - self.weights[:used] @ self._responses(plain)[:used]
+
+    def start_transient(self, t: Array) -> Array:
+        """Return the part of the simulated output that is owed to a start in motion."""
+        total, decay = np.zeros(len(t)), Spans(t).decay
+        if self.at_rest:
+            return total
+        for source, weights in self._section_weights().items():
+            for section, own in zip(self.shapes[source].sections, weights, strict=True):
+                if count := len(section.settings):
+                    total += own[section.width :][:count] @ np.array(section.transients(decay))
+        return total
+
+    @property
+    def start_lingers(self) -> bool:
+        """Whether the start's transient is still large in the second half of the readings."""
+        early, late = np.array_split(self.start_transient(self.readings.t), 2)
+        return bool(np.linalg.norm(late) > FADED * np.linalg.norm(early))
 
     def sensitivities(self) -> Array:
         """Return the plain output's derivatives: by each weight, and then by each setting."""

@@ -41,9 +41,12 @@ def moving_start(fit: Fit, forms: Sequence[str], margin: float = 0.0) -> Fit:
     moving = replace(fit, at_rest=False).refined(steps=ROUGHLY)
     if forms and moving.criterion < fit.criterion - margin / 10:
         moving = sweep(moving, forms)
-    # A slow transient could stand in for the gain, so it must have died out in time.
+    if moving.criterion >= fit.criterion - margin:
+        return fit
+    # A slow transient could stand in for the gain or a drift. So by the second half of the record
+    # it must have faded, or the fit must be the better there even without it.
     late = [np.sum(f.errors(from_rest=True)[len(f.residual) // 2 :] ** 2) for f in (moving, fit)]
-    return moving if moving.criterion < fit.criterion - margin and late[0] < late[1] else fit
+    return moving if not moving.start_lingers or late[0] < late[1] else fit
 
 
 def pruned(fit: Fit) -> Fit:

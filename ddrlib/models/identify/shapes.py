@@ -34,6 +34,15 @@ class Section(NamedTuple):
         )
 
     @property
+    def slowest(self) -> float:
+        """The time in which its slowest mode decays by the factor e; zero, if none decays."""
+        if self.form != "second_order":
+            return self.tau if self.settings else 0.0
+        if self.zeta < 1:
+            return self.tau / self.zeta
+        return float(self.tau * (self.zeta + np.sqrt(self.zeta**2 - 1)))
+
+    @property
     def width(self) -> int:
         """How many weights it has: its gain and, at second order, one for the zero."""
         return 2 if self.form == "second_order" else 1
