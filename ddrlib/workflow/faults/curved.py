@@ -13,10 +13,11 @@ from ddrlib.models.network import Network
 from ddrlib.numerics.elimination import eliminate, equations
 from ddrlib.numerics.nonlinear.search import Found
 from ddrlib.numerics.nonlinear.tangent import CANCELLED, Tangent
-from ddrlib.workflow.equation_rows import EquationRows
+from ddrlib.workflow.equation_rows import AS_WELL, WILD, EquationRows
 from ddrlib.workflow.faults.places import Places
 from ddrlib.workflow.meters import IDLE, Meter
 
+SAMPLED = 48  # rows of a fault, at most, that are solved for each rival
 UNKNOWN = 1e4  # times its noise: a standard deviation that gives an unmeasured variable no say
 
 
@@ -104,6 +105,16 @@ class CurvedPlaces(Places):
         found = balances.solution(balances.tangent(x, readings))
         error = float(np.hypot(found.sd[j], sd[j]))
         return (float(means[j] - x[j]), error) if read[j] and error > 0 else (np.nan, np.nan)
+
+    def is_near_tie(self, rival: int, best: int, values: Array) -> bool:
+        """Solve some rows without each meter. Slopes favour the one that the path was laid for."""
+        if not (self.is_stream[rival] and self.is_stream[best]):
+            return False
+        rows, costs = values[:: len(values) // SAMPLED + 1], []
+        for j in (rival, best):
+            without = np.where(np.arange(values.shape[1]) == j, np.nan, rows)
+            costs.append([self._rows.solve(y, Memory(self._usual)).cost for y in without])
+        return bool(np.subtract(*np.minimum(costs, WILD)).sum() < AS_WELL)
 
 
 def _usual_reading(y: Array) -> float:

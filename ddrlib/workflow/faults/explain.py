@@ -43,7 +43,7 @@ def explain(search: Search, fit: Fit, values: Array) -> list[Event]:
         largest = max(abs(start), abs(start + best.size))
         matters = (strength[i] > 9 or start) and largest >= harmless[fault.place]
         if matters and not _is_a_lag(search.places, fault, largest, values):
-            options = [best, *_alternatives(search, fault, sizes[fault], others)]
+            options = [best, *_alternatives(search, fault, sizes[fault], others, values)]
             if start and best.size:
                 options = [one._replace(size=one.size * (1 + start / best.size)) for one in options]
             events.append(_event(search, fault, others, options, values))
@@ -133,7 +133,9 @@ def _worded(search: Search, fault: Fault, amount: float) -> Explanation:
     return Explanation(places.names[j], kind, float(amount), share, bool(places.is_holdup[j]))
 
 
-def _alternatives(search: Search, fault: Fault, size: float, others: Fit) -> list[Explanation]:
+def _alternatives(
+    search: Search, fault: Fault, size: float, others: Fit, values: Array
+) -> list[Explanation]:
     """Return the faults elsewhere that would explain the imbalances about as well."""
     places, ratio = search.places, search.test(others, [fault])[0][0]
     best, found = _explanation(search, fault, size), {}
@@ -151,7 +153,10 @@ def _alternatives(search: Search, fault: Fault, size: float, others: Fit) -> lis
         candidates = list(group)
         ratios, sizes = search.test(others, candidates)
         k = int(np.argmax(ratios - [3.0 * (one.shape != fault.shape) for one in candidates]))
-        if ratios[k] > max(ratio - RULED_OUT, ratio / 2):
+        if ratios[k] > ratio / 2 and (
+            ratios[k] > ratio - RULED_OUT
+            or places.is_near_tie(place, fault.place, values[fault.first : fault.last])
+        ):
             explanation = _explanation(search, candidates[k], sizes[k])
             moves = np.ptp(search.evidence.blocks.y[:, place])
             if not explanation.of_holdup or abs(explanation.size) < 2 * moves:

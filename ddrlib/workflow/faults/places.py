@@ -70,6 +70,13 @@ class Places:
         weights, error = self._weights[key]
         return float(weights @ np.where(read, means, 0.0)), error
 
+    def is_near_tie(self, rival: int, best: int, values: Array) -> bool:
+        """Return whether two meters could equally be to blame, though their ratios differ.
+
+        `values` has the fault's rows. With linear balances the ratios are exact, so never.
+        """
+        return False
+
     def _weights_for(self, j: int, read: Mask, sd: Array) -> tuple[Array, float]:
         projection = self.projection(read, sd)
         if not projection.redundant[j]:
