@@ -155,12 +155,18 @@ def _own_copy(estimator: Estimator) -> Estimator:
         ) from None
 
 
-def warn_of_failures(who: str, record: Record, index: Any, depth: int = 0) -> None:
+def warn_of_failures(
+    who: str, record: Record, index: Any, depth: int = 0, *, has_initial: bool = True
+) -> None:
     """Warn, once, if any row is flagged as failed. The user's call is `depth` + 1 levels up."""
     failed = np.flatnonzero((record.flags == Flag.FAILED).any(axis=1))
     if failed.size:
         has_unmeasured = np.isnan(record.readings).all(axis=0).any()
-        hint = "; with a nonlinear model, try other `initial` values" if has_unmeasured else ""
+        hint = (
+            "; with a nonlinear model, try other `initial` values"
+            if has_unmeasured and has_initial
+            else ""
+        )
         warnings.warn(
             f"{who} failed at {failed.size} of {len(record.t)} samples, first "
             f"at {index[failed[0]]}; those estimates are NaN and flagged 'failed'{hint}",

@@ -10,6 +10,7 @@ import scipy
 
 from ddrlib.checks import Array, name_list
 from ddrlib.models.conversion import is_system
+from ddrlib.models.equations import Equations
 from ddrlib.models.linear_predictor import LinearPredictor
 from ddrlib.models.network import Network
 from ddrlib.models.ode import OdeModel, dynamics_of, parameter_vector, state_vector
@@ -52,7 +53,7 @@ def to_control(model: Any, dt: float | None = None) -> control.NonlinearIOSystem
 
     Parameters
     ----------
-    model : OdeModel, Plant, TransferModel, Network, Predictor, or several predictors
+    model : OdeModel, Equations, Plant, TransferModel, Network, Predictor, or several predictors
     dt : float, optional
         For a `TransferModel`: sample it at this interval, in its own unit of time. python-control
         has no dead time, so a model with one needs this, which is exact, or `TransferModel.pade`.
@@ -82,6 +83,8 @@ def to_control(model: Any, dt: float | None = None) -> control.NonlinearIOSystem
         raise ValueError("dt is for a TransferModel; control.sample_system samples a linear system")
     if is_system(model):
         return model
+    if isinstance(model, Equations):
+        model = model.ode_model()
     if isinstance(model, OdeModel):
         return _from_ode(model, model.algebraic)
     if isinstance(model, Plant):
@@ -91,8 +94,8 @@ def to_control(model: Any, dt: float | None = None) -> control.NonlinearIOSystem
     if isinstance(model, Predictor | list | tuple | Mapping):
         return _from_predictors(list(model.values()) if isinstance(model, Mapping) else model)
     raise TypeError(
-        "to_control takes an OdeModel, a Plant, a TransferModel, a Network or predictors, "
-        f"not {type(model).__name__}"
+        "to_control takes an OdeModel, Equations, a Plant, a TransferModel, a Network or "
+        f"predictors, not {type(model).__name__}"
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from ddrlib.workflow.prepare import Readings
 
 WILD = 100.0  # a chi-square, beyond ten times that of most rows
 AS_WELL = 9.0  # a difference of chi-squares that noise explains
+MADE_UP = 30.0  # times its sigma, so that an interpolated reading yields to the real ones
 TRIED = 5  # suspects in one row
 
 
@@ -49,7 +51,8 @@ class EquationRows:
         )
         position = self.balances.columns.position
         self._shares = {position[tag]: meter for tag, meter in meters.items() if meter.share}
-        self.record: Record | None = None  # of the latest run, with estimates that suit sums
+        # Of the latest run: its record, with estimates that suit sums, and the readings it used.
+        self.record, self._used = Record.blank(np.empty(0), 0), np.empty((0, 0))
         self._found: dict[bytes, Found] = {}
         self._solutions: dict[bytes, tuple[Solution, Array | float]] = {}
 
@@ -68,8 +71,35 @@ class EquationRows:
             unbiased[k] = record.estimate[k] - bias
             if on_rows:
                 on_rows(1)
-        self.record = record._replace(estimate=unbiased)
+        self.record, self._used = record._replace(estimate=unbiased), readings.values.copy()
         return record
+
+    @cached_property
+    @quietly
+    def between_readings(self) -> Array:
+        """The estimates, with their gaps filled from readings that are interpolated in time.
+
+        Between two assays, metal follows the flows. A line from one estimate to the next would not.
+        """
+        t, y, filled = self.record.t, self._used.copy(), self.record.estimate.copy()
+        is_made_up = np.isnan(y) & ~np.isnan(y).all(axis=0)
+        for j in np.flatnonzero(is_made_up.any(axis=0)):
+            holes = is_made_up[:, j]
+            y[holes, j] = np.interp(t[holes], t[~holes], y[~holes, j])
+        is_wanted = np.isnan(filled) & ~np.isnan(filled).all(axis=0)
+        memory, derived = Memory(), self.balances.derived
+        largest = np.fmax.reduce(np.abs(filled))
+        is_hopeless = np.isnan(filled).all(axis=1) & ~is_made_up.any(axis=1)
+        for k in np.flatnonzero(is_wanted.any(axis=1) & ~is_hopeless):
+            readings = self.readings(y[k])
+            readings.sigma[is_made_up[k, : len(readings.y)]] *= MADE_UP
+            found = memory.keep(self.balances.solve(readings, memory))
+            if (tangent := self.balances.tangent(found.x, readings)) is not None:
+                x, sd = np.r_[found.x, derived(found.x)], tangent.linear_sd(derived)[0]
+                # A stopped stream's metal is near zero, whatever its assay. A ratio may be huge.
+                is_new = is_wanted[k] & ~np.isnan(sd) & (np.abs(x) <= 2 * largest)
+                filled[k, is_new] = x[is_new]
+        return filled
 
     @quietly
     def _bias(self, tangent: Tangent | None) -> Array | float:

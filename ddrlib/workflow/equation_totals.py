@@ -69,9 +69,7 @@ def _nodes(network: Network, flows: Sequence[Line], sums: RowSums, suffix: str) 
         is_notable = np.abs(before) > NOTABLE * np.sqrt(variance) + 1e-10 * np.nan_to_num(through)
         line.notes.append((is_notable, "more imbalance than noise explains"))
         line.notes.append((np.isnan(before), "not all of it is measured"))
-        line.notes.append(
-            (np.abs(after) > 0, "open, as some flows are bridged where others are not")
-        )
+        line.notes.append((np.abs(after) > 0, "not closed in the rows that lack readings"))
         yield line
 
 

@@ -140,7 +140,7 @@ def steady_state(task: Task) -> Estimates:
     record, tags = balances.run(task.readings, task.on_rows), task.file.tags
     columns: list[Any] = [np.asarray(table)[:, : len(tags)] for table in record[1:]]
     record = Record(record.t, *columns)
-    warn_of_failures("the reconciliation", record, task.data.index)
+    warn_of_failures("the reconciliation", record, task.readings.index, has_initial=False)
     if task.rows and (failed := np.count_nonzero(record.flags[:, 0] == Flag.FAILED)):
         task.readings.notes.append(
             f"no solution was found in {failed} rows, which are flagged 'failed'. Equations, "

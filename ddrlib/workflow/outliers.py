@@ -14,6 +14,7 @@ from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
 from ddrlib.numerics.record import Flag
 from ddrlib.workflow.equation_rows import TRIED, EquationRows
+from ddrlib.workflow.faults.stuck import present
 from ddrlib.workflow.meters import SPIKE, Meter, spikes
 from ddrlib.workflow.prepare import Readings
 from ddrlib.workflow.rows import RowBalances
@@ -113,5 +114,10 @@ def _nonlinear_outlier(
 def _jumps(meters: Mapping[str, Meter], readings: Readings, k: int, columns: Indices) -> Array:
     """Return how many sigmas some readings of row `k` lie from those around them."""
     near = readings.values[max(k - 5, 0) : k + 6, columns]
-    jumps = np.abs(readings.values[k, columns] - np.nanmedian(near, axis=0))
+    usual = np.nanmedian(near, axis=0)
+    for i in np.flatnonzero(np.isfinite(near).sum(axis=0) < 3):  # as with a laboratory's samples
+        rows, y = present(readings.values[:, columns[i]])
+        place = int(np.searchsorted(rows, k))
+        usual[i] = np.median(y[max(place - 5, 0) : place + 6])
+    jumps = np.abs(readings.values[k, columns] - usual)
     return jumps / [meters[tag].typical for tag in readings.table.columns[columns]]

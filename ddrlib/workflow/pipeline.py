@@ -109,5 +109,5 @@ def reconcile_readings(
         times=readings.index,
         units=readings.units,
         time_unit=file.time_unit,
-        solved=screening.rows.record if screening.rows else None,
+        solved=screening.rows,
     )

@@ -12,7 +12,7 @@ from ddrlib.estimators.misfit import misfit_table, misfit_words
 from ddrlib.estimators.result import Result, record_of
 from ddrlib.files.model_file import Model
 from ddrlib.files.results import check_table_path, write_results, write_table
-from ddrlib.numerics.record import Record
+from ddrlib.workflow.equation_rows import EquationRows
 from ddrlib.workflow.events import Event, event_table
 from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.periods import parse_period
@@ -60,7 +60,7 @@ class Reconciliation(Result):
         times: pd.Index | None = None,
         units: Mapping[str, str] | None = None,
         time_unit: str | None = None,
-        solved: Record | None = None,
+        solved: EquationRows | None = None,
     ) -> None:
         record, tags = record_of(result), list(result.latest)
         self.misfit = misfit_table(record, index, tags)

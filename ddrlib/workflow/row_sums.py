@@ -10,6 +10,7 @@ import numpy as np
 
 from ddrlib.checks import Array
 from ddrlib.models.equations import Equations
+from ddrlib.numerics.record import Flag
 from ddrlib.workflow.bridges import Bridged, Clock, bridge
 from ddrlib.workflow.faults.inflation import inflation_of
 from ddrlib.workflow.meters import Meter, size
@@ -39,7 +40,8 @@ class RowSums:
 
     def __init__(self, summary: Summary, clock: Clock, edges: Array) -> None:
         assert summary.solved is not None and isinstance(summary.model, Equations)
-        self._units, self._record = summary.units, summary.solved
+        self._units, self._record = summary.units, summary.solved.record
+        self._filled = summary.solved.between_readings
         self._clock, self._edges, self._durations = clock, edges, np.diff(edges)
         self._column = {tag: j for j, tag in enumerate(summary.tags)}
         self._flow = {tag: len(summary.tags) + j for j, tag in enumerate(summary.model.assays)}
@@ -71,12 +73,14 @@ class RowSums:
             return line
         # A stream that may have stood still has no assay.
         flow = np.where(stream.reconciled**2 > 4 * stream.variance, stream.reconciled, np.nan)
-        weights = np.nan_to_num(self._record.estimate[:, self._column[stream.tag]])
+        weights = np.nan_to_num(self._filled[:, self._column[stream.tag]])
         line.kind, line.guessed = "assay", component.guessed
         line.reconciled = component.reconciled / flow
         sd = self._record.sd[:, self._column[tag]]
         line.variance = self._variance(weights * np.nan_to_num(sd)) / flow**2
-        line.variance += (component.guessed > 0) * component.variance / flow**2
+        if (np.isnan(sd) & (weights != 0)).any():  # then each assay stands for many rows
+            bridged = self._reconciled(self._column[tag]).variance / self._durations**2
+            line.variance = np.fmax(line.variance, bridged) + 0 * flow
         if (meter := self._meters[tag]) is not None:
             on_clock = weights[self._clock.source] * ~self._clock.empty
             weighted = self._clock.integral(on_clock * meter.values, self._edges)
@@ -89,20 +93,31 @@ class RowSums:
         x, sd = (table[:, self._column[tag]] for table in (self._record.estimate, self._record.sd))
         time = self._integral(1.0 * np.isfinite(x))
         time[time <= 1e-9 * self._durations] = np.nan
-        measured = self._measured([self._meters[tag]])
+        meter, is_known = self._meters[tag], np.isfinite(x)[self._clock.source] & ~self._clock.empty
+        read = (
+            np.nan * time
+            if meter is None
+            else self._clock.integral(meter.values * is_known, self._edges)
+        )
+        covered = self._measured([meter]).share
         line = Line(
             kind="mean",
             tag=tag,
-            measured=measured.value / self._durations,
+            measured=np.where(covered > 0, read / time, np.nan),
             reconciled=self._integral(np.nan_to_num(x)) / time,
             variance=self._variance(np.nan_to_num(sd)) / time**2,
-            covered=measured.share,
+            covered=covered,
             guessed=0 * time,
             unit=self._units.get(tag, ""),
         )
-        line.notes += gap_notes(line, self._meters[tag], self._edges)
+        line.notes += gap_notes(line, meter, self._edges)
         is_partial = percent(time, self._durations) < 100
         line.notes.append((is_partial, "without the time that has no estimate"))
+        if tag not in self._flow:
+            is_bound = self._record.flags[:, self._column[tag]] == Flag.BOUND
+            line.notes.append(
+                (self._integral(1.0 * is_bound) > 1e-9 * time, "has rows that a bound has moved")
+            )
         return line
 
     def _line(self, kind: str, tag: str, j: int, meters: Sequence[Bridged | None]) -> Line:
@@ -132,13 +147,16 @@ class RowSums:
         x, sd = self._record.estimate[:, j], self._record.sd[:, j]
         if np.isnan(x[self._clock.source]).all():
             return Sum(*np.full((3, len(self._durations)), np.nan))
-        like_a_meter = Meter(size(sd), 0.0, size(sd), False)
-        whole = bridge(self._clock, like_a_meter, x, np.isfinite(x), np.zeros(len(x), bool))
+        like_a_meter, none = Meter(size(sd), 0.0, size(sd), False), np.zeros(len(x), bool)
+        whole = bridge(self._clock, like_a_meter, x, np.isfinite(x), none)
         gaps, lengths = whole.gaps, whole.durations
         guessed = percent(whole.between(gaps.is_long * lengths, self._edges), self._durations)
         variance = self._variance(np.nan_to_num(sd, nan=size(sd)))
         variance += whole.between(gaps.leverage + gaps.movement * lengths**2, self._edges)
         is_known = np.where(guessed == 100, np.nan, 1.0)
+        filled = self._filled[:, j]
+        if (np.isnan(x) & ~np.isnan(filled)).any():
+            whole = bridge(self._clock, like_a_meter, filled, ~np.isnan(filled), none)
         total = self._clock.integral(whole.values, self._edges)
         return Sum(total * is_known, variance * is_known, guessed)
 

@@ -81,12 +81,12 @@ def screen(readings: Readings, file: ModelFile, *, drop_suspects: bool) -> Scree
 
         t = table.index.to_numpy()
         places = places_of(model, _usable(meters, table), readings.values, rows)
-        if isinstance(model, Equations) and is_steady:
-            leave_out(list(_unchecked_zeros(model, meters, table, places)))
         if places is not None:
             if leave_out(dropouts(places, t, readings.values)):  # one may have hidden another
                 leave_out(dropouts(places, t, readings.values))
             leave_out(unmoved(places, t, readings.values))
+        if isinstance(model, Equations) and is_steady:
+            leave_out(list(_unchecked_zeros(model, meters, table, places)))
 
         offsets, gross = list[Event](), list[Event]()
         for rounds_left in range(ROUNDS)[::-1]:
@@ -172,12 +172,19 @@ def _stuck_alone(
 def _unchecked_zeros(
     model: Equations, meters: Mapping[str, Meter], table: pd.DataFrame, places: Places | None
 ) -> Iterator[Event]:
-    """Yield the leaps to zero that no equation can judge. Only a stream is known to stop so."""
+    """Yield the leaps to zero that no equation can judge, unless the plant has stopped too."""
+    unchecked, stopped = [], np.zeros(len(table), bool)
     for tag, meter in meters.items():
-        is_checked = places is not None and places.open[table.columns.get_loc(tag)]
-        if tag not in model.streams and not is_checked and meter.typical:
-            y = table[tag].to_numpy()
-            yield from stuck.leaps_to_zero(tag, y, y, meter)
+        if tag in model.streams or (places and places.open[table.columns.get_loc(tag)]):
+            rows, y = stuck.present(table[tag].to_numpy())
+            for first, last in stuck.zero_runs(y, meter):
+                stopped[rows[first] : rows[last - 1] + 1] = True
+        elif meter.typical:
+            unchecked.append(tag)
+    for tag in unchecked:
+        y = table[tag].to_numpy()
+        leaps = stuck.leaps_to_zero(tag, y, y, meters[tag])
+        yield from (event for event in leaps if stopped[event.rows].mean() < 0.8)
 
 
 def _offsets(places: Places, readings: Readings, outliers: Mask) -> list[Event]:

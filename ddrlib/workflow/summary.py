@@ -15,6 +15,7 @@ from ddrlib.files.model_file import Model
 from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
 from ddrlib.numerics.record import Flag, Record
+from ddrlib.workflow.equation_rows import EquationRows
 from ddrlib.workflow.events import Event
 from ddrlib.workflow.meters import Meter, size
 from ddrlib.workflow.words import event_lines
@@ -44,7 +45,7 @@ class Summary:
     misfit: pd.DataFrame
     verdict: Sequence[str]  # the same in words
     doubts: Sequence[str]
-    solved: Record | None = None  # for steady equations, `record` and the components' flows
+    solved: EquationRows | None = None  # for steady equations
 
     @property
     def network(self) -> Network | None:

@@ -251,7 +251,7 @@ def test_incremental_takes_a_system_and_equations_like_the_same_ode_model():
     true = native.simulate(pd.DataFrame({"feed": np.ones(6)}), {"level": 1.0})
     data = ddr.add_noise(true, {"level": 0.05}, seed=0)
     expected = ddr.Incremental(native, {"level": 0.05}).run(data).estimate
-    for model in (system, equations):
+    for model in (system, equations, ddr.to_control(equations)):
         found = ddr.Incremental(model, {"level": 0.05}).run(data).estimate
         np.testing.assert_allclose(found[expected.columns], expected, rtol=1e-6)
 

@@ -190,3 +190,38 @@ def test_correlated_errors_raise_no_event_and_gaps_among_them_are_filled():
     expected[10] = y[10, [0, 2]].mean()
     assert_allclose(result.estimate["F1"], expected)
     assert result.events.empty and not result.misfit["contradicted"].any()
+
+
+@pytest.mark.parametrize("weighed", [FLOWS, ["feed"]])
+@pytest.mark.parametrize(("first", "last", "rate"), [(31, 38, 0.0), (31, 38, 0.5), (21, 46, 0.0)])
+def test_metal_follows_the_flows_between_a_laboratorys_assays(weighed, first, last, rate):
+    true = circuits.truth(81, swing=0)
+    true.iloc[first:last, :5] *= rate
+    sigma = SIGMA.drop([tag for tag in FLOWS if tag not in weighed])
+    data = ddr.add_noise(true[sigma.index], sigma, seed=0)
+    is_sampled = (np.arange(len(true)) % 10 == 0) & (true["feed"] > 0)
+    data.loc[~is_sampled, list(MODEL.assays)] = np.nan
+    result = ddr.reconcile(data, replace(FILE, sigma=dict(sigma)))
+    assert result.events.empty and total_errors(result, true).abs().max() < 3.5
+    totals = result.totals().set_index(["kind", "tag"])
+    assert totals.loc[("component", "feed_Cu"), "uncertainty (95 %)"] < 0.03 * 25
+    assert (totals.loc["node", "reconciled"].abs() < 0.01).all()
+
+
+def test_a_slip_in_one_of_a_laboratorys_assays_is_an_outlier():
+    _, data = circuits.record(120, seed=0, swing=0.05)
+    data.loc[np.arange(len(data)) % 10 != 0, list(MODEL.assays)] = np.nan
+    data.iloc[50, data.columns.get_loc("conc_Cu")] /= 10
+    result = ddr.reconcile(data, FILE)
+    assert result.events.empty and result.flags["conc_Cu"].iloc[50] == "outlier"
+
+
+@pytest.mark.parametrize("has_stopped", [False, True])
+def test_an_unchecked_zero_is_believed_only_if_the_plant_has_stopped(has_stopped):
+    model = ddr.Equations({"flue": "fuel + air = flue"}, derived={"emitted": "flue * NOx"})
+    true = pd.DataFrame({"fuel": 10.0, "air": 100.0, "flue": 110.0, "NOx": 50.0}, range(60))
+    sigma = (true.iloc[0] / 100).to_dict()
+    data = ddr.add_noise(true, sigma, seed=0)
+    data.loc[20:29, slice(None) if has_stopped else "NOx"] = 0.0
+    result = ddr.reconcile(data, ddr.ModelFile(model, sigma))
+    assert spans(result) == ([] if has_stopped else [("NOx", "dead", 20, 30)])

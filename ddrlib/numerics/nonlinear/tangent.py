@@ -70,23 +70,30 @@ class Tangent:
         """Return where the estimates would be without the bounds and the inequalities."""
         return self.x + self.scales.variables * self.projection.solve(self.offsets)
 
-    def sd(self, derived: Symbolic) -> Array:
+    def linear_sd(self, derived: Symbolic) -> tuple[Array, sparse.csr_array]:
         """Return the standard deviations of the variables, then of some functions of them.
 
-        It is NaN for what the readings leave free. So it is too where they determine a value so
-        loosely that curvature outweighs slope, as for the assay of a stream that may be still.
+        They are NaN for what the readings leave free. The slopes of all these come second.
+        """
+        combinations = sparse.diags_array(self.scales.variables, format="csr")
+        if not derived.size:
+            return np.sqrt(self.projection.variance(combinations)), combinations
+        slopes = derived.jacobian(self.x)
+        slopes.data *= np.repeat(self.scales.variables, np.diff(slopes.indptr))
+        is_undefined = ~np.isfinite(slopes.sum(axis=1) + derived(self.x))
+        slopes.data[~np.isfinite(slopes.data)] = 0.0
+        combinations = sparse.vstack([combinations, slopes], format="csr")
+        sd = np.sqrt(self.projection.variance(combinations))
+        sd[len(self.x) :][is_undefined] = np.nan
+        return sd, combinations
+
+    def sd(self, derived: Symbolic) -> Array:
+        """Return the same, but NaN too where curvature outweighs slope.
+
+        Such a value is determined in name only, like the assay of a stream that may be still.
         """
         n, scale = len(self.x), self.scales.variables
-        combinations = sparse.diags_array(scale, format="csr")
-        if derived.size:
-            slopes = derived.jacobian(self.x)
-            slopes.data *= np.repeat(scale, np.diff(slopes.indptr))
-            is_undefined = ~np.isfinite(slopes.sum(axis=1) + derived(self.x))
-            slopes.data[~np.isfinite(slopes.data)] = 0.0
-            combinations = sparse.vstack([combinations, slopes], format="csr")
-        sd = np.sqrt(self.projection.variance(combinations))
-        if derived.size:
-            sd[n:][is_undefined] = np.nan
+        sd, combinations = self.linear_sd(derived)
         in_doubt = np.r_[self._unread & (sd[:n] > 3 * self._noise), ~np.isnan(sd[n:])]
         is_linear = self._constraints.is_linear.all() and derived.is_linear.all()
         if is_linear or not in_doubt.any():

@@ -51,7 +51,10 @@ def cut(places: Places, t: Array, values: Array, edges: Indices) -> Blocks:
     for j, tag in enumerate(places.tags):
         if not places.read[j]:
             continue
-        filled, variance = _filled(values[:, j], places.meters[tag], alone, places.is_holdup[j])
+        if (path := places.path_of(j)) is None:
+            filled, variance = _filled(values[:, j], places.meters[tag], alone, places.is_holdup[j])
+        else:
+            filled, variance = _along(path, values[:, j], places.meters[tag], alone)
         variance = variance * min(places.meters[tag].span, len(t))  # a held value counts once
         if places.is_holdup[j]:
             y[:, j], V[:, j] = filled[firsts], np.broadcast_to(variance, t.shape)[firsts]
@@ -107,6 +110,15 @@ def _filled(y: Array, meter: Meter, alone: Mask, is_level: bool) -> tuple[Array,
     unknown = (30 if is_level else UNKNOWN) * (np.ptp(y[read]) + 100 * meter.typical or 1.0)
     variance[holes] = np.where(is_bridged, bridged, unknown**2)
     return filled, variance
+
+
+def _along(path: Array, y: Array, meter: Meter, alone: Mask) -> tuple[Array, Array]:
+    """Do the same for the readings' distances from a path, which in a gap may be anywhere."""
+    steady = meter._replace(fixed=meter.typical, share=0.0)
+    distances, variance = _filled(y - path, steady, alone, is_level=True)
+    unknown = (UNKNOWN * (np.nanmax(np.abs(y - path)) + 100 * meter.typical)) ** 2
+    in_gaps = np.where(alone, unknown, variance)
+    return path + distances, np.where(np.isnan(y), in_gaps, meter.sd(y) ** 2)
 
 
 def _between_samples(flow: Array, sigma: float) -> Array:

@@ -67,6 +67,10 @@ class CurvedPlaces(Places):
         self.path = np.where(np.isnan(path), self._usual.x, path)
         return mended
 
+    def path_of(self, j: int) -> Array:
+        """Return one variable's values along the path."""
+        return self.path[:, j]
+
     def balances(self) -> sparse.csr_array:
         """Return the independent equations, each in units of its noise."""
         return sparse.hstack([self._per_noise @ self.network.matrix, self._leaks], format="csr")

@@ -52,6 +52,10 @@ class Places:
         network, leaks = self.network, sparse.eye_array(len(self.network.nodes))
         return sparse.hstack([network.matrix, -network.accumulation, leaks], format="csr")
 
+    def path_of(self, j: int) -> Array | None:
+        """Return, by row, the value of a variable at which curved balances are linearised."""
+        return None
+
     def in_blocks(
         self, edges: Indices, y: Array, V: Array
     ) -> tuple[sparse.csr_array, Array, Array]:
