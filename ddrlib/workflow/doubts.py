@@ -1,4 +1,4 @@
-"""Misfit that the fitted Kalman filter takes up, and that its residuals therefore cannot show."""
+"""Trouble that the residuals cannot show: misfit that a fitted filter takes up, and failures."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import scipy
 from ddrlib.estimators.misfit import LEVEL
 from ddrlib.files.model_file import Model
 from ddrlib.models.transfer import TransferModel
+from ddrlib.numerics.record import Flag, Record
 from ddrlib.workflow.meters import Meter, live, noise_level, size
 from ddrlib.workflow.responses import responses
 
@@ -47,6 +48,17 @@ def doubts(table: pd.DataFrame, model: Model, meters: Mapping[str, Meter]) -> li
                 "that up as a disturbance."
             )
     return found
+
+
+def unsolved(record: Record) -> list[str]:
+    """Name the rows of steady equations that have no solution, and so no residuals either."""
+    if not (failed := np.count_nonzero(record.flags[:, 0] == Flag.FAILED)):
+        return []
+    return [
+        f"No solution was found in {failed} of {len(record.t)} rows, which are flagged 'failed'. "
+        "Equations, bounds and exact readings may contradict each other, or a formula may have no "
+        "value at the readings. An unmeasured variable can be given a first guess in [parameters]."
+    ]
 
 
 def _lasting(misses: np.ndarray) -> float:

@@ -141,12 +141,6 @@ def steady_state(task: Task) -> Estimates:
     columns: list[Any] = [np.asarray(table)[:, : len(tags)] for table in record[1:]]
     record = Record(record.t, *columns)
     warn_of_failures("the reconciliation", record, task.readings.index, has_initial=False)
-    if task.rows and (failed := np.count_nonzero(record.flags[:, 0] == Flag.FAILED)):
-        task.readings.notes.append(
-            f"no solution was found in {failed} rows, which are flagged 'failed'. Equations, "
-            "bounds and exact readings may contradict each other, or a formula may have no value "
-            "at the readings; an unmeasured variable can be given a first guess in [parameters]"
-        )
     return Estimates(record, tags)
 
 

@@ -7,7 +7,7 @@ import os
 import pandas as pd
 
 from ddrlib.files.model_file import ModelFile, load_model
-from ddrlib.workflow.doubts import doubts
+from ddrlib.workflow.doubts import doubts, unsolved
 from ddrlib.workflow.estimate import choose_method, estimate
 from ddrlib.workflow.faults.effects import with_effects
 from ddrlib.workflow.prepare import Readings, prepare
@@ -94,6 +94,8 @@ def reconcile_readings(
     if method == "kalman":
         with readings.without(screening.hidden(readings)):
             doubted = doubts(table, model, screening.trusted)
+    if screening.rows:
+        doubted = unsolved(screening.rows.record)
     return Reconciliation(
         result,
         index=readings.index[rows],

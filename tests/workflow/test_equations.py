@@ -225,3 +225,12 @@ def test_an_unchecked_zero_is_believed_only_if_the_plant_has_stopped(has_stopped
     data.loc[20:29, slice(None) if has_stopped else "NOx"] = 0.0
     result = ddr.reconcile(data, ddr.ModelFile(model, sigma))
     assert spans(result) == ([] if has_stopped else [("NOx", "dead", 20, 30)])
+
+
+def test_rows_without_a_solution_put_the_verdict_in_doubt(tmp_path):
+    file = ddr.ModelFile(ddr.Equations({"e": "z**2 = a", "f": "b = z"}), {"a": 0.0, "b": 0.1})
+    with pytest.warns(RuntimeWarning, match="failed at 1 of 3"):
+        result = ddr.reconcile(pd.DataFrame({"a": [4.0, -1.0, 9.0], "b": [2.1, 1.0, 2.9]}), file)
+    result.to_html(tmp_path / "page.html")
+    assert "No solution was found in 1 of 3 rows" in result.summary()
+    assert "is in doubt" in (tmp_path / "page.html").read_text()
