@@ -103,6 +103,11 @@ def screen(readings: Readings, file: ModelFile, *, drop_suspects: bool) -> Scree
                     break
                 gross.append(worst)
         offsets = gross + offsets
+        if rows and places is None:
+            readings.notes.append(
+                "no bias or leak was looked for: at the usual readings, the equations check no "
+                "meter or have no solution"
+            )
 
         offsets = _settle(offsets, outliers, table, drop_suspects=drop_suspects)
         leave_out([event for event in offsets if event.left_out])

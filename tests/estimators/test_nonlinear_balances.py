@@ -281,3 +281,10 @@ def test_a_record_that_has_no_solution_recovers_when_it_gets_one():
     with pytest.warns(RuntimeWarning, match="failed at 5 of 6"):
         result = steady.run(pd.DataFrame({"a": [-1.0] * 5 + [4.0], "b": 2.1}))
     assert result.latest["z"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("equation", ["dP = 2 * F**2", "dP = 2 * F**2 + 0.1 * F"])
+def test_a_flow_does_not_come_out_of_a_stop_on_the_other_root(equation):
+    dP = np.tile([50.0, 50.0, -0.4, -0.2, 50.0, 0.3, 0.0, 50.0], 3)
+    steady = ddr.SteadyState(ddr.Equations({"orifice": equation}), {"dP": 0.5})
+    assert_allclose(steady.run(pd.DataFrame({"dP": dP})).estimate["F"][dP == 50], 5, atol=0.03)

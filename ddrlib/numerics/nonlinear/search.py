@@ -29,6 +29,9 @@ class Found(NamedTuple):
     x: Array
     cost: float = np.inf
     dodges: int = 0  # the constraints that it meets by putting their flows to zero
+    # As of the latest search from the guesses: the best guess, and the solution that it kept.
+    guess: Array | float = 0.0
+    searched: Array | float = 0.0
 
 
 class Search:
@@ -64,8 +67,12 @@ class Search:
         if last is not None:
             start = self._start(last.x, readings)
             found = self._solve_from(start, readings, start)
-            if found.cost < enough + 2 * last.cost and found.dodges <= last.dodges:
-                return found
+            # Where two roots meet, as for an orifice without flow, a row may take the wrong one.
+            is_new = (found.x * last.searched <= 0) | (np.abs(found.x) > 2 * np.abs(last.searched))
+            has_strayed = is_new & (found.x * last.guess < 0)
+            is_as_good = found.cost < enough + 2 * last.cost and found.dodges <= last.dodges
+            if is_as_good and not (unread & has_strayed).any():
+                return found._replace(guess=last.guess, searched=last.searched)
             best = found if np.isfinite(found.cost) else best
         distinct = _distinct(self._start(guess, readings) for guess in guesses)
 
@@ -85,7 +92,7 @@ class Search:
                 best, confirmed = found, 0
             if (rank(best) < enough and not oddities(best)) or confirmed == CONFIRMATIONS:
                 break
-        return best
+        return best._replace(guess=distinct[0], searched=best.x)
 
     def _start(self, guess: Array, readings: Readings) -> Array:
         """Fill the readings' gaps from a guess, at a point where the constraints have slopes.
@@ -155,6 +162,7 @@ class Search:
     def _settle(self, x: Array, readings: Readings, pull: float = PULL) -> Found:
         """Run IPOPT until it ends at a solution, in scales that suit that solution."""
         scales, give = self._scales(x, readings), np.full(self.constraints.size, STIFF)
+        earlier = None
         for turn in range(PASSES):
             start, before = x, scales
             x, has_converged = self._programme.solve(start, readings, before, give, pull)
@@ -165,15 +173,17 @@ class Search:
             misses = np.where(self._is_equality, np.abs(misses), -misses)
             is_closed = (misses <= CLOSED * scales.constraints + 1e-14 * scales.terms).all()
             # In scales that were far off, the pull to the start counts, and the tolerances do not.
-            is_far = (np.abs(x - start) > 1e3 * before.variables).any()
-            is_far |= (scales.variables > 100 * before.variables).any()
+            has_run = (np.abs(x - start) > 1e3 * before.variables).any()
+            is_far = has_run | (scales.variables > 100 * before.variables).any()
             if pull != PULL:  # a tethered variable would run on for ever
                 is_far = np.bool_(turn == 0)
             if has_converged and is_closed and (not is_far or turn == PASSES - 1):
                 return self._judged(x, readings)
+            earlier = x if has_converged and is_closed and not has_run else earlier
             if turn > 0 and not is_far:
                 break
-        return Found(x)
+        # Where two roots meet a scale is infinite, and a pass in that scale gets lost.
+        return Found(x) if earlier is None else self._judged(earlier, readings)
 
     def _judged(self, x: Array, readings: Readings) -> Found:
         """Score a solution. One that stops a metered flow to excuse a wild assay is none."""
