@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,8 @@ from scipy import sparse
 from ddrlib.checks import Array, Bounds, bound_arrays, check_known, starting_values
 from ddrlib.estimators.method import Columns, Method
 from ddrlib.estimators.namesakes import first_guesses
-from ddrlib.estimators.solution import Linearised, Solution, is_bound
+from ddrlib.estimators.solution import FAR, Linearised, Solution, is_bound
+from ddrlib.estimators.steady_state import Constraints
 from ddrlib.models.covariance import covariance_matrix
 from ddrlib.models.equations import Equations
 from ddrlib.models.expressions import Expression
@@ -28,10 +29,7 @@ from ddrlib.numerics.nonlinear.symbolic import FUNCTIONS, Symbolic, agrees, trac
 from ddrlib.numerics.nonlinear.tangent import Tangent
 from ddrlib.numerics.record import Record
 
-Constraints = Callable[[dict[str, Any]], Any]
-
 PATIENCE = 3  # failed rows in a row
-FAR = 6.0  # standard deviations beyond a bound, which noise does not explain
 
 # The search tries points at which the equations have no value, and checks what it finds.
 quietly = np.errstate(all="ignore")

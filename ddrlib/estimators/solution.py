@@ -10,6 +10,8 @@ from ddrlib.checks import Array, Indices, Mask
 from ddrlib.numerics.projection import Projection
 from ddrlib.numerics.record import PUSHED, Flag, Record, least_squares_residuals
 
+FAR = 6.0  # standard deviations outside a bound, which noise does not explain
+
 
 class Solution(NamedTuple):
     """The estimates of some rows, NaN where there are none. One row of a field may serve all."""

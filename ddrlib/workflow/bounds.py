@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ddrlib.checks import Array, Indices, Mask, bound_arrays, warn_user
+from ddrlib.estimators.solution import FAR
 from ddrlib.estimators.steady_state import alike_rows
 from ddrlib.files.model_file import ModelFile
 from ddrlib.models.network import Network
@@ -17,8 +18,6 @@ from ddrlib.numerics.projection import Projection
 from ddrlib.numerics.record import PUSHED, Flag, Record
 from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.rows import nodes_without_tanks
-
-FAR = 6.0  # standard deviations outside a bound, which noise does not explain
 
 
 def hold_bounds(

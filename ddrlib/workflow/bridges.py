@@ -9,8 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from ddrlib.checks import Array, Indices, Mask
+from ddrlib.models.signals import size
 from ddrlib.workflow.faults.stuck import runs
-from ddrlib.workflow.meters import Meter, size
+from ddrlib.workflow.meters import Meter
 
 LONG = 5.5  # usual intervals between two readings, beyond which the gap between them is long
 PIECES = 16  # rows that stand in for a long gap in the clock

@@ -10,9 +10,10 @@ import scipy
 
 from ddrlib.estimators.misfit import LEVEL
 from ddrlib.files.model_file import Model
+from ddrlib.models.signals import live, noise_level, size
 from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.record import Flag, Record
-from ddrlib.workflow.meters import Meter, live, noise_level, size
+from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.responses import responses
 
 NOTABLE = 1.3  # times a sigma

@@ -12,7 +12,8 @@ from scipy import optimize
 from ddrlib.checks import Array
 from ddrlib.estimators.kalman_filter import misfit
 from ddrlib.estimators.method import Method
-from ddrlib.workflow.meters import Meter, size
+from ddrlib.models.signals import size
+from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.timed_filter import Intervals, excerpt, timed_filter
 
 TUNING_ROWS = 20_000

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +20,7 @@ from ddrlib.estimators.result import Result, record_of
 from ddrlib.files.model_file import Model, ModelFile
 from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
+from ddrlib.models.progress import progress
 from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.record import Flag, Record
 from ddrlib.workflow import rates
@@ -30,12 +30,11 @@ from ddrlib.workflow.flags import flag_screened
 from ddrlib.workflow.lasting import allow_for_lasting_errors
 from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.prepare import Readings
-from ddrlib.workflow.progress import progress
 from ddrlib.workflow.responses import responses
 from ddrlib.workflow.rows import RowBalances
 from ddrlib.workflow.screen import Screening
 from ddrlib.workflow.tanks import tank_filter
-from ddrlib.workflow.task import Estimates, Task
+from ddrlib.workflow.task import Estimates, Task, columns_of
 from ddrlib.workflow.timed_filter import Intervals
 
 
@@ -137,9 +136,8 @@ def kalman(task: Task) -> Estimates:
 def steady_state(task: Task) -> Estimates:
     """Reconcile each row on its own."""
     balances = task.rows or RowBalances(task.model, task.meters)
-    record, tags = balances.run(task.readings, task.on_rows), task.file.tags
-    columns: list[Any] = [np.asarray(table)[:, : len(tags)] for table in record[1:]]
-    record = Record(record.t, *columns)
+    tags = task.file.tags
+    record = columns_of(balances.run(task.readings, task.on_rows), slice(len(tags)))
     warn_of_failures("the reconciliation", record, task.readings.index, has_initial=False)
     return Estimates(record, tags)
 
@@ -167,8 +165,7 @@ def nddr(task: Task) -> Estimates:
     sigma = {tag: sd for tag, sd in task.sigma.items() if sd}
     record, tags = task.run(method_of(NDDR(task.model, sigma, task.window or 30)))
     kept = [j for j, tag in enumerate(tags) if tag in sigma or tag in task.model.outputs]
-    columns: list[Any] = [np.asarray(table)[:, kept] for table in record[1:]]
-    return Estimates(Record(record.t, *columns), [tags[j] for j in kept])
+    return Estimates(columns_of(record, kept), [tags[j] for j in kept])
 
 
 def ewma(task: Task) -> Estimates:

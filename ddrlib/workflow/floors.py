@@ -7,7 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from ddrlib.checks import Array
-from ddrlib.workflow.meters import IDLE, Meter, live, noise_level, size
+from ddrlib.models.signals import live, noise_level, size
+from ddrlib.workflow.meters import IDLE, Meter
 from ddrlib.workflow.prepare import Readings
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddrlib.checks import Array, Indices, Mask
 from ddrlib.files.model_file import ModelFile
-from ddrlib.workflow.meters import live, size
+from ddrlib.models.signals import live, size
 from ddrlib.workflow.on_change import SURE, Changes, changes_of
 
 STEP = 2.5  # deadbands; so large a change is a step in the plant

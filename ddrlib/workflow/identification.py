@@ -14,7 +14,8 @@ from ddrlib.checks import Array
 from ddrlib.files.model_file import ModelFile
 from ddrlib.models.identify import IdentifiedModel, identify
 from ddrlib.models.identify.record import cleaned
-from ddrlib.workflow.meters import HUGE, Meter
+from ddrlib.models.signals import HUGE
+from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.prepare import in_model_terms
 
 FIT_ROWS, FIT_STRETCH = 10_000, 100_000  # a longer record is cut to a stretch, then averaged

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ddrlib.checks import Array, Indices, Mask
-from ddrlib.workflow.meters import HUGE, live, noise_level, size
+from ddrlib.models.signals import HUGE, live, noise_level, size
 
 FEWEST = 6  # corners, to tell by
 GLANCE = 200  # rows, in each of the stretches that are looked at first

@@ -15,9 +15,9 @@ from scipy import sparse
 
 from ddrlib.checks import Array, Indices, Mask
 from ddrlib.models.network import Network
+from ddrlib.models.signals import size
 from ddrlib.numerics.projection import Projection
 from ddrlib.workflow.bridges import Bridged, Clock
-from ddrlib.workflow.meters import size
 from ddrlib.workflow.persistence import Persistence, persistence
 from ddrlib.workflow.stocks import CELLS_A_BATCH, Stocks
 

@@ -9,9 +9,7 @@ import numpy as np
 
 from ddrlib.checks import Array, Indices, Mask
 from ddrlib.files.model_entries import Sigma
-from ddrlib.models.signals import HUGE, SPIKE, STRETCH, live, noise_level, runs_of, size, spikes
-
-__all__ = ["HUGE", "IDLE", "SPIKE", "Meter", "live", "noise_level", "runs_of", "size", "spikes"]
+from ddrlib.models.signals import STRETCH, live, noise_level, runs_of, size
 
 IDLE = 0.1  # of a meter's usual reading, below which its stream may be standing still
 

@@ -10,10 +10,11 @@ import pandas as pd
 from ddrlib.checks import Array, Indices
 from ddrlib.files.model_entries import Sigma
 from ddrlib.files.model_file import ModelFile
+from ddrlib.models.signals import live, runs_of
 from ddrlib.workflow.doubts import NOTABLE
 from ddrlib.workflow.floors import with_floors
 from ddrlib.workflow.interpolated import stored_noise, stored_rows
-from ddrlib.workflow.meters import Meter, live, runs_of
+from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.prepare import Readings
 
 

@@ -12,10 +12,11 @@ from ddrlib.checks import Array, Indices, Mask
 from ddrlib.files.model_file import Model
 from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
+from ddrlib.models.signals import SPIKE, spikes
 from ddrlib.numerics.record import Flag
 from ddrlib.workflow.equation_rows import TRIED, EquationRows
 from ddrlib.workflow.faults.stuck import present
-from ddrlib.workflow.meters import SPIKE, Meter, spikes
+from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.prepare import Readings
 from ddrlib.workflow.rows import RowBalances
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,12 +13,12 @@ from ddrlib.estimators.extended_smoother import smoothed
 from ddrlib.estimators.method import Method
 from ddrlib.estimators.nddr import NDDR
 from ddrlib.models.rate_model import UNDEFINED
+from ddrlib.models.signals import size
 from ddrlib.numerics.record import Flag, Record
 from ddrlib.workflow.doubts import NOTABLE
-from ddrlib.workflow.meters import size
 from ddrlib.workflow.rate_filter import RateFilter
 from ddrlib.workflow.rate_tuning import Tuner
-from ddrlib.workflow.task import Estimates, Task
+from ddrlib.workflow.task import Estimates, Task, columns_of
 
 FILLERS = 20  # the most rows that are put into one gap
 SURE = 10.0  # in log-likelihood, by which a model's error must be more likely than none
@@ -141,7 +139,7 @@ class _Run:
             )
             warn_user(notes[-1])
         tags = list(self._task.model.names)
-        return Estimates(_columns(record, [rates.columns.position[tag] for tag in tags]), tags)
+        return Estimates(columns_of(record, [rates.columns.position[tag] for tag in tags]), tags)
 
     @property
     def _kept(self) -> Indices | slice:
@@ -212,8 +210,3 @@ def _with_fillers(data: pd.DataFrame, usual: float) -> tuple[pd.DataFrame, Indic
 def _withhold(record: Record, cells: np.ndarray) -> None:
     record.estimate[cells] = record.sd[cells] = np.nan
     record.flags[cells] = Flag.UNOBSERVABLE
-
-
-def _columns(record: Record, columns: Sequence[int]) -> Record:
-    tables: list[Any] = [np.take(table, columns, axis=1) for table in record[1:]]
-    return Record(record.t, *tables)

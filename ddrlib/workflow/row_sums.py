@@ -10,10 +10,11 @@ import numpy as np
 
 from ddrlib.checks import Array
 from ddrlib.models.equations import Equations
+from ddrlib.models.signals import size
 from ddrlib.numerics.record import Flag
 from ddrlib.workflow.bridges import Bridged, Clock, bridge
 from ddrlib.workflow.faults.inflation import inflation_of
-from ddrlib.workflow.meters import Meter, size
+from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.summary import Summary
 from ddrlib.workflow.total_lines import Line, gap_notes, meter_on_clock, percent
 

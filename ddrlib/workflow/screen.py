@@ -14,6 +14,7 @@ from ddrlib.checks import Array, Mask
 from ddrlib.files.model_file import Model, ModelFile, is_dynamic
 from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
+from ddrlib.models.progress import progress
 from ddrlib.models.transfer import TransferModel
 from ddrlib.workflow import ramps
 from ddrlib.workflow.equation_rows import EquationRows
@@ -30,7 +31,6 @@ from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.noise import settle_meters
 from ddrlib.workflow.outliers import find_outliers, taken_as_read
 from ddrlib.workflow.prepare import Readings
-from ddrlib.workflow.progress import progress
 from ddrlib.workflow.responses import unexplained
 
 ROUNDS = 5  # of the search, each without the stuck or grossly wrong meter that the last one found

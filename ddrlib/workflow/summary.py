@@ -14,10 +14,11 @@ from ddrlib.checks import Array
 from ddrlib.files.model_file import Model
 from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
+from ddrlib.models.signals import size
 from ddrlib.numerics.record import Flag, Record
 from ddrlib.workflow.equation_rows import EquationRows
 from ddrlib.workflow.events import Event
-from ddrlib.workflow.meters import Meter, size
+from ddrlib.workflow.meters import Meter
 from ddrlib.workflow.words import event_lines
 
 SHOWN = 20  # rows of a table in the text

@@ -19,10 +19,11 @@ from ddrlib.checks import Array, Indices, Mask
 from ddrlib.estimators.kalman_filter import misfit
 from ddrlib.estimators.method import Method
 from ddrlib.models.network import Network
+from ddrlib.models.signals import size
 from ddrlib.numerics.projection import Projection
 from ddrlib.numerics.record import Record
 from ddrlib.workflow.drift import Drift
-from ddrlib.workflow.meters import IDLE, Meter, size
+from ddrlib.workflow.meters import IDLE, Meter
 from ddrlib.workflow.outages import Outages, find_outages, step_seen
 from ddrlib.workflow.rows import nodes_without_tanks
 from ddrlib.workflow.timed_filter import Intervals, excerpt, timed_filter

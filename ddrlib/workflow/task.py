@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ddrlib.estimators.estimator import warn_of_failures
@@ -61,3 +62,9 @@ class Task:
         record = record._replace(t=self.data.index.to_numpy())  # `data` may have its own clock
         warn_of_failures("the reconciliation", record, self.data.index)
         return Estimates(record, method.columns.variables)
+
+
+def columns_of(record: Record, columns: Sequence[int] | slice) -> Record:
+    """Return some of a record's columns. A slice of them shares its memory."""
+    tables: list[Any] = [np.asarray(table)[:, columns] for table in record[1:]]
+    return Record(record.t, *tables)

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ddrlib.checks import Array, Mask
+from ddrlib.models.signals import spikes
 from ddrlib.numerics.record import Flag
 from ddrlib.workflow.amounts import Amounts
 from ddrlib.workflow.bridges import Bridged, Clock, bridge
 from ddrlib.workflow.events import Event
-from ddrlib.workflow.meters import spikes
 from ddrlib.workflow.summary import Summary
 
 NOTABLE = 3.3  # standard deviations, which noise passes once in a thousand times

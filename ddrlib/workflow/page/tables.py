@@ -11,9 +11,9 @@ import pandas as pd
 from ddrlib.checks import Array
 from ddrlib.models.equations import Equations
 from ddrlib.models.network import Network
+from ddrlib.models.signals import size
 from ddrlib.models.transfer import TransferModel
 from ddrlib.numerics.record import Flag
-from ddrlib.workflow.meters import size
 from ddrlib.workflow.page.variables import (
     MOST_ROWS,
     Means,
