@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import tarfile
 import tomllib
 import zipfile
 from importlib import import_module
@@ -99,11 +100,53 @@ def test_the_manuals_links_lead_somewhere_and_its_examples_run(page, tmp_path, m
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "example"})
 
 
-def test_a_wheel_reproduces_tian_outside_the_checkout(tmp_path):
-    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
-    subprocess.run(build, check=True, capture_output=True)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        wheel.extractall(tmp_path / "site")
+def build_with(function, source, out):
+    """Call the build backend, as pip does, and return the file that it wrote."""
+    script = f"import sys, hatchling.build as b; print(b.{function}(sys.argv[1]))"
+    name = subprocess.check_output([sys.executable, "-c", script, out], cwd=source, text=True)
+    return out / name.strip()
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    return build_with("build_wheel", ROOT, tmp_path_factory.mktemp("wheel"))
+
+
+def contents(wheel):
+    with zipfile.ZipFile(wheel) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def test_the_wheel_has_each_notebook_whole_but_for_its_outputs(wheel):
+    files = contents(wheel)
+    for path in NOTEBOOKS:
+        expected = nbformat.read(path, as_version=4)
+        for cell in expected.cells:
+            if cell.cell_type == "code":
+                cell.outputs, cell.execution_count = [], None
+        shipped = files[f"ddrlib/_shipped/notebooks/{path.name}"].decode("utf-8")
+        assert nbformat.reads(shipped, as_version=4) == expected
+    assert wheel.stat().st_size < 1_500_000
+
+
+def test_the_sdist_is_small_and_builds_the_same_wheel(wheel, tmp_path):
+    sdist = build_with("build_sdist", ROOT, tmp_path)
+    assert sdist.stat().st_size < 1_500_000
+    with tarfile.open(sdist) as archive:
+        archive.extractall(tmp_path, filter="data")
+    source = tmp_path / sdist.name.removesuffix(".tar.gz")
+    assert contents(build_with("build_wheel", source, tmp_path)) == contents(wheel)
+
+
+def test_an_editable_install_ships_no_copies(tmp_path):
+    names = contents(build_with("build_editable", ROOT, tmp_path))
+    assert any(name.endswith(".pth") for name in names)
+    assert [name for name in names if "_shipped" in name] == []
+
+
+def test_a_wheel_reproduces_tian_outside_the_checkout(wheel, tmp_path):
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(tmp_path / "site")
     script = "import sys, ddrlib.cli as c; assert 'site' in c.__file__; sys.exit(c.main())"
     subprocess.run(
         [sys.executable, "-c", script, "reproduce", "tian", "--quick", "--out", "out"],
