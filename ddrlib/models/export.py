@@ -42,14 +42,14 @@ class StateEquations(NamedTuple):
 def to_control(model: Any, dt: float | None = None) -> control.NonlinearIOSystem:
     """Convert a model or a plant to a python-control system, with the same names and units.
 
-    ============================  ==========================================================
-    `OdeModel`                    ``nlsys``; its outputs are all variables but the inputs
-    `Plant`                       ``nlsys``, with its nominal point as ``operating_point``
-    `TransferModel`               ``StateSpace``, in deviations from the operating point
-    `LinearPredictor`, or several discrete ``StateSpace``, in deviations too
-    any other predictors          discrete ``nlsys``
-    `Network` with tanks          ``StateSpace`` from the free streams to the hold-ups
-    ============================  ==========================================================
+    =============================  ==========================================================
+    `OdeModel`                     ``nlsys``; its outputs are all variables but the inputs
+    `Plant`                        ``nlsys``, with its nominal point as ``operating_point``
+    `TransferModel`                ``StateSpace``, in deviations from the operating point
+    `LinearPredictor`, or several  discrete ``StateSpace``, in deviations too
+    any other predictors           discrete ``nlsys``
+    `Network` with tanks           ``StateSpace`` from the free streams to the hold-ups
+    =============================  ==========================================================
 
     Parameters
     ----------
