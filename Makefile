@@ -1,8 +1,10 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 READY := .venv/.ready
+BOOK_READY := .venv/.ready-book
 
 .PHONY: figures test test-other-cpu mutants lint lab bench
+.PHONY: book test-book
 
 figures: $(READY)  ## Run every notebook, and rewrite figures/
 	$(BIN)/ddr reproduce
@@ -17,10 +19,17 @@ test-other-cpu: $(READY)  ## The same tests, with the arithmetic of an older x86
 mutants: $(READY)  ## Plant bugs in a copy of the project, and check that the tests catch each
 	$(BIN)/python -m tests.mutants
 
-lint: $(READY)
+book: $(BOOK_READY)  ## Build the site in build/book, without running a notebook
+	$(BIN)/python -m book
+
+test-book: $(READY) book  ## Test the book's rules, and the built site in Chromium
+	$(BIN)/pytest tests/book
+
+lint: $(READY) $(BOOK_READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy book
 	$(BIN)/lint-imports --no-cache
 
 lab: $(READY)  ## Open the notebooks in JupyterLab
@@ -33,4 +42,10 @@ $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
 		--constraint constraints.txt --editable ".[dask,lab,test,peers]"
+	touch $@
+
+$(BOOK_READY): pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
+		--constraint constraints.txt --editable ".[book]"
 	touch $@

@@ -1,4 +1,5 @@
 # The conda route, also for Windows:  conda env create -f environment.yml
+# To build the book in it:  pip install -e ".[book]"  and then  python -m book
 name: ddrlib
 channels:
   - conda-forge

@@ -1,0 +1,1 @@
+"""Sphinx extensions, with one job each."""
