@@ -44,7 +44,9 @@ MARGIN = 0.1  # of an input's training range, by which it may leave that range u
 
 
 class AANN(Estimator):
-    """A network that reconciles in one pass, with no model and no search (Bai 2006, VI and VII).
+    """A network that reconciles in one pass, with no model and no search.
+
+    It is the autoassociative neural network of Bai (2006), chapters VI and VII.
 
     Its mapping and demapping layers are sigmoid (tanh), and its bottleneck and output are linear.
     Make one with `train`, `combine` or `load`.

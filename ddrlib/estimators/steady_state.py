@@ -34,8 +34,9 @@ class SteadyState(Estimator):
 
     .. math:: \min_{\hat y} (y - \hat y)^T V^{-1} (y - \hat y) \quad \text{with} \quad A \hat y = 0
 
-    (Bai 2006, chapter I, eqs. 1-3). Unmeasured streams are eliminated first and recovered
-    afterwards. One that the balances do not determine is NaN, and flagged "unobservable".
+    (Bai 2006, chapter I, eqs. 1-3; solved in Bagajewicz and Jiang 2000, eq. 7). Unmeasured streams
+    are eliminated first and recovered afterwards. One that the balances do not determine is NaN,
+    and flagged "unobservable".
 
     Parameters
     ----------
