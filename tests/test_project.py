@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 import tarfile
@@ -91,13 +92,56 @@ def test_no_cell_is_exempt_from_the_comparison(path):
     assert not re.search(r"(?i)nbval[-_]|pytest_validate", path.read_text("utf-8"))
 
 
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def anchors(page):
+    prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+    headings = re.findall(r"(?m)^#+ (.*)", prose)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
-def test_the_manuals_links_lead_somewhere_and_its_examples_run(page, tmp_path, monkeypatch):
-    text = page.read_text("utf-8")
-    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", text)
-    assert [link for link in links if not (page.parent / link).exists()] == []
+def test_the_manuals_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor and target.suffix == ".md":
+            assert anchor in anchors(target)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "example"})
+    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+
+
+def test_the_manuals_model_files_open(tmp_path):
+    texts = blocks(ROOT / "docs/model-file.md", "toml")
+    assert texts
+    for text in texts:
+        (tmp_path / "model.toml").write_text(text, "utf-8")
+        assert ddrlib.load_model(tmp_path / "model.toml").sigma
+
+
+def test_the_manuals_commands_parse_and_their_files_exist():
+    script = "".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", "")
+    commands = [shlex.split(line, comments=True) for line in re.findall(r"(?m)^ddr (.*)", script)]
+    assert commands
+    for words in commands:
+        cli._parser().parse_args(words)
+        assert all((ROOT / word).is_file() for word in words if word.startswith("data/"))
+
+
+@pytest.mark.parametrize("command", ["reproduce", "reconcile", "identify"])
+def test_every_option_is_in_the_manual(command, capsys):
+    with pytest.raises(SystemExit):
+        cli.main([command, "--help"])
+    options = set(re.findall(r"(?m)^  (--[a-z-]+)", capsys.readouterr().out))
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    assert "--out" in options
+    assert options <= set(re.findall(r"--[a-z-]+", manual))
 
 
 def build_with(function, source, out):
