@@ -17,7 +17,6 @@ dependencies:
   - joblib>=1.4
   - jupyterlab>=4.2
   - matplotlib>=3.9
-  - import-linter>=2.5
   - mypy>=1.11
   - nbformat>=5.10
   - nbval>=0.11
@@ -39,5 +38,6 @@ dependencies:
   - tqdm>=4.66
   - pip
   - pip:
+      - import-linter>=2.5
       - schemdraw>=0.20
       - -e .[dask,peers]
