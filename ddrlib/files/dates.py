@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -89,9 +90,12 @@ def parse_times(
         ), time_format
     if re.match(r"\d{4}-\d\d-\d\d", texts[0]):
         try:
-            stamps = pd.DatetimeIndex(pd.to_datetime(series, format="ISO8601"))
+            with warnings.catch_warnings():
+                # On mixed offsets pandas 2 warns, where pandas 3 raises.
+                warnings.simplefilter("error", FutureWarning)
+                stamps = pd.DatetimeIndex(pd.to_datetime(series, format="ISO8601"))
             return stamps.tz_convert("UTC") if stamps.tz else stamps, "year first"
-        except ValueError:
+        except (ValueError, FutureWarning):
             pass  # a footer, mixed offsets or AM and PM: the general way copes
 
     parts = _parts(series)

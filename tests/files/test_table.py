@@ -287,3 +287,10 @@ def test_real_series_agree_with_pandas(real_data):
             float
         )
         assert_same(ddr.read_table(path), expected.set_axis(expected.index.astype(float)))
+
+
+def test_mixed_offsets_are_read_without_a_warning_from_pandas(tmp_path, recwarn):
+    path = tmp_path / "data.csv"
+    path.write_text("time,F\n2024-10-27T02:30:00+02:00,1\n2024-10-27T02:30:00+01:00,2\n")
+    assert list(ddr.read_table(path).index.hour) == [0, 1]
+    assert not [warning for warning in recwarn if warning.category is FutureWarning]
