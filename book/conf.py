@@ -17,7 +17,6 @@ extensions = [
     "book.extensions.verdicts",
 ]
 exclude_patterns = ["_files"]  # for download as they are
-smartquotes_action = "q"  # so that --quick keeps its two hyphens
 highlight_language = "none"
 
 nb_execution_mode = "off"

@@ -11,6 +11,7 @@ from typing import Any
 from book.calls import card_calls
 from book.chapters import Chapter
 from book.errors import BookError
+from ddrlib.plots.series import RC
 
 # Such as "3. " or "Fig. 2 and Table 1. ", at the start of a heading.
 NUMBERING = re.compile(r"^((Fig|Table|Eq).*?)?\d+\. ")
@@ -26,7 +27,7 @@ class Figure:
     anchor: str
     path: str  # from the book's root
     image: bytes
-    width: int  # in pixels, as the notebook shows it
+    width: int  # in pixels, on the page
 
 
 def chapter_figures(chapter: Chapter, root: Path) -> Iterator[Figure]:
@@ -47,7 +48,6 @@ def chapter_figures(chapter: Chapter, root: Path) -> Iterator[Figure]:
         }
         numbers = _numbers(cell, len(images), f"{chapter.page}.ipynb, cell {i + 1}")
         for j, image in images.items():
-            width = int.from_bytes(image[16:20])  # where a PNG file states it
             if numbers:
                 number = numbers.pop(0)
                 name = f"fig{number:02}.png"
@@ -56,12 +56,17 @@ def chapter_figures(chapter: Chapter, root: Path) -> Iterator[Figure]:
                     raise BookError(f"{path} or its caption is missing; run `ddr reproduce`")
                 label, caption = str(number), chapter.captions[name]
                 image = (root / path).read_bytes()
+                width = round(_width(image) * RC["figure.dpi"] / RC["savefig.dpi"])
             else:
                 label, caption = chr(ord("A") + extras), _as_caption(heading, chapter)
                 path = f"figures/ours/chapter{chapter.number}{label}.png"
-                extras += 1
+                width, extras = _width(image), extras + 1
             anchor = f"chapter-{chapter.number}-fig-{label.lower()}"
             yield Figure((i, j), f"Fig. {label}", caption, anchor, path, image, width)
+
+
+def _width(png: bytes) -> int:
+    return int.from_bytes(png[16:20])  # where the header states it
 
 
 def _numbers(cell: Any, images: int, where: str) -> list[int]:
@@ -76,6 +81,8 @@ def _numbers(cell: Any, images: int, where: str) -> list[int]:
 
 def _as_caption(heading: str, chapter: Chapter) -> str:
     """Return a heading without the number of a table or of another figure, as a sentence."""
+    if other := re.match(r"Fig\. \d+(?=\. )", heading):  # the heading describes that one
+        return f"Our addition to {other[0]}."
     words = NUMBERING.sub("", heading)
     sentence = words if words.endswith(("?", ".")) else f"{words}."
     return f"{sentence} Not in the source." if chapter.source else sentence

@@ -50,6 +50,8 @@ class Links:
         path = posixpath.normpath(posixpath.join(posixpath.dirname(page), unquote(url.path)))
         if path.startswith(("..", "/")) or not (self.root / path).exists():
             raise BookError(f"{page} links to {address}, which is not in the project")
+        if path == "figures/README.md" and anchor:
+            return suffix  # its headings are sources, which the gallery has as labels
         if path in REPLACED:
             return f"/{REPLACED[path]}{suffix}"
         if path in self.pages:

@@ -6,6 +6,8 @@ from book.places import KINDS, Place
 from ddrlib.reproduce.verdict import VERDICTS
 
 VERDICT = "|".join(VERDICTS)
+# Ours, the paper's in brackets, and the verdict. A span keeps 1.8e-3 from breaking at its hyphen.
+TABLE_CELL = re.compile(rf"(?<=\| )([^ |]*?) ?(\([^|]+\)) \*({VERDICT})\*(?= \|)")
 
 
 def dressed(place: Place) -> str:
@@ -18,7 +20,7 @@ def dressed(place: Place) -> str:
         address = f"../scorecard.html?chapter={place.chapter.number}"
         text += f'\n\n<p><a href="{address}">Every row of this chapter</a></p>'
     else:
-        text = re.sub(rf"\*({VERDICT})\*(?= \|)", r"{verdict}`\1`", text)
+        text = TABLE_CELL.sub(r"<span>\1</span> <span>\2</span> {verdict}`\3`", text)
         text = re.sub(rf"(?<=\| )({VERDICT})(?= \|)", r"{verdict}`\1`", text)
         text = _with_notes_folded(text)
     return f":::{{container}} {classes}\n:name: {place.anchor}\n\n{text}\n:::"

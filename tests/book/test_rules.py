@@ -100,6 +100,7 @@ def test_scoring_is_folded_and_every_output_stays_in_its_order():
         ("[a](#What's-left?)", "[a](#whats-left)"),
         ("[a](../README.md#Manual)", "[a](/README.md#manual)"),
         ("[a](../figures/scorecard.csv)", "[a](/scorecard.md)"),
+        ("[a](../figures/README.md#tian)", "[a](#tian)"),
         ("[`a`](../data/examples/)", "[`a`](/files/data/examples.md)"),
         ("![a](../figures/tian/fig02.png)", "![a](/figures/tian/fig02.png)"),
         ("[a](https://example.org/A#B)", "[a](https://example.org/A#B)"),
