@@ -117,7 +117,7 @@ class Result:
 
     @property
     def latest(self) -> dict[str, float]:
-        """The newest estimate of each variable and parameter: the quick way to read a `step`."""
+        """The newest estimate of each variable and parameter, the quick way to read a `step`."""
         names = [*self._variables, *self._parameters]
         return dict(zip(names, self._record.estimate[-1].tolist(), strict=True))
 

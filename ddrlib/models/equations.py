@@ -84,7 +84,7 @@ class Equations:
         if network is None and not self.equations and not self.rates:
             raise ValueError("a model needs nodes, equations or rates")
 
-        #: All that must be zero, and all rates of change: the nodes' first.
+        #: All that must be zero, and all rates of change, the nodes' first.
         self.balances: dict[str, Expression] = {}
         self.derivatives: dict[str, Expression] = {}
         for is_rate, name, expression in self._of_nodes():

@@ -121,7 +121,7 @@ class Reconciliation(Result):
         period : str or float, optional
             "record" (the default), "hour", "shift" (8 h), "day", "week", "month", a length such
             as "12h", or a number in the unit of a numeric time column. Periods start at midnight,
-            unless a time follows, as in "shift@06:00".
+            unless a time follows, as in ``"shift@06:00"``.
 
         Returns
         -------
