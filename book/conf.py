@@ -12,12 +12,12 @@ extensions = [
     "sphinx.ext.napoleon",
     "sphinx.ext.viewcode",
     "sphinx_copybutton",
+    "book.extensions.internals",
     "book.extensions.mathml",
     "book.extensions.names",
     "book.extensions.verdicts",
 ]
 exclude_patterns = ["_files"]  # for download as they are
-highlight_language = "none"
 
 nb_execution_mode = "off"
 nb_merge_streams = True
@@ -33,8 +33,7 @@ autodoc_typehints = "none"  # the docstrings give the types in words
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 napoleon_google_docstring = False
-napoleon_use_ivar = True
-napoleon_use_rtype = False
+napoleon_custom_sections = [("Attributes", "params_style")]  # which reads "a, b : float" rightly
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -24,13 +24,14 @@ Files = dict[str, str | bytes]  # content, by path
 def gather(root: Path, source: Path) -> None:
     """Write the pages for the project at `root` into the folder `source`."""
     works = read_works(root)
-    chapters, manual = read_chapters(root, works), ["README.md", *manual_pages(root)]
+    chapters, manual = read_chapters(root, works), manual_pages(root)
+    texts = ["README.md", *(page for pages in manual.values() for page in pages)]
     figures = {chapter.page: list(chapter_figures(chapter, root)) for chapter in chapters}
     notebooks = [f"{chapter.page}.ipynb" for chapter in chapters]
-    links = Links(root, [*manual, *notebooks])
+    links = Links(root, [*texts, *notebooks])
 
     files: Files = {}
-    for page in manual:
+    for page in texts:
         files[page] = links.rewritten((root / page).read_text("utf-8"), page)
     for chapter in chapters:
         notebook = for_reading(chapter, figures[chapter.page], links)
@@ -48,7 +49,10 @@ def gather(root: Path, source: Path) -> None:
 
 
 def _overviews(
-    root: Path, chapters: list[Chapter], figures: dict[str, list[Figure]], manual: list[str]
+    root: Path,
+    chapters: list[Chapter],
+    figures: dict[str, list[Figure]],
+    manual: dict[str, list[str]],
 ) -> Files:
     """Return the front page, the scorecard and the gallery."""
     rows = read_rows(root / "figures" / "scorecard.csv")

@@ -121,8 +121,10 @@ def test_the_manual_follows_the_readmes_table_and_loses_no_page(tmp_path):
     (tmp_path / "docs").mkdir()
     for name in "abc":
         (tmp_path / f"docs/{name}.md").touch()
-    (tmp_path / "README.md").write_text("[B](docs/b.md)\n\n| [C](docs/c.md) |\n| [B](docs/b.md) |")
-    assert manual_pages(tmp_path) == ["docs/c.md", "docs/b.md", "docs/a.md"]
+    readme = "[B](docs/b.md)\n\n| Counts |\n\n| First |\n| [C](docs/c.md) |\n| [B](docs/b.md) |\n"
+    (tmp_path / "README.md").write_text(readme)
+    parts = {"First": ["docs/c.md", "docs/b.md"], "Other pages": ["docs/a.md"]}
+    assert manual_pages(tmp_path) == parts
 
 
 def test_citations_are_read_by_author_year_and_chapter():
