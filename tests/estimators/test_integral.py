@@ -71,8 +71,8 @@ def test_windows_are_solved_apart_and_timestamps_count_in_seconds():
     data = ddr.add_noise(truth(np.arange(25.0)), SIGMA, 3)
     stamped = data.set_axis(pd.date_range("2024-01-01", periods=25, freq="s"))
     windowed = ddr.Integral(PLANT, SIGMA, 2, 10).run(stamped).estimate
-    assert_allclose(windowed[10:20], textbook(data[10:20], SIGMA, 2)[0], rtol=1e-7)
-    assert_allclose(windowed[20:], textbook(data[15:], SIGMA, 2)[0][5:], rtol=1e-7)
+    assert_allclose(windowed[10:20], textbook(data.iloc[10:20], SIGMA, 2)[0], rtol=1e-7)
+    assert_allclose(windowed[20:], textbook(data.iloc[15:], SIGMA, 2)[0][5:], rtol=1e-7)
 
 
 @pytest.mark.parametrize("order", [0, 5, 15, 20])
