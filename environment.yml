@@ -32,7 +32,7 @@ dependencies:
   - python-calamine>=0.3
   - pyyaml>=6.0
   - ruff>=0.6
-  - scipy>=1.15
+  - scipy>=1.16
   - selenium>=4.25
   - threadpoolctl>=3.5
   - tqdm>=4.66
