@@ -1,5 +1,4 @@
 # The conda route, also for Windows:  conda env create -f environment.yml
-# To build the book in it:  pip install -e ".[book]"  and then  python -m book
 name: ddrlib
 channels:
   - conda-forge
@@ -9,6 +8,7 @@ dependencies:
   - casadi>=3.7
   - charset-normalizer>=3.3
   - control>=0.10.2
+  - filelock>=3.13
   - h5py>=3.11
   - hatchling>=1.27
   - hypothesis>=6.100
@@ -20,7 +20,7 @@ dependencies:
   - mypy>=1.11
   - nbformat>=5.10
   - nbval>=0.11
-  - numba>=0.61
+  - numba>=0.62
   - numpy>=2.0
   - openpyxl>=3.1
   - pandas>=2.2
@@ -29,7 +29,7 @@ dependencies:
   - pytest>=8.2
   - pytest-xdist>=3.6
   - python-build>=1.2
-  - python-calamine>=0.3
+  - python-calamine>=0.6.1
   - pyyaml>=6.0
   - ruff>=0.6
   - scipy>=1.16
@@ -40,4 +40,4 @@ dependencies:
   - pip:
       - import-linter>=2.5
       - schemdraw>=0.20
-      - -e .[dask,peers]
+      - -e .[book,dask,peers]

@@ -187,6 +187,19 @@ def test_a_compiled_function_follows_a_module_a_tuple_and_a_helper():
     assert at(job, 3.0) == [-2 * (1 + 1e-12)]
 
 
+def test_models_on_one_function_share_its_code_until_what_it_reads_changes():
+    def scaled(x, u, p):
+        return gain * x[0]
+
+    gain = 2.0
+    first, second = job_of(scaled), job_of(scaled)
+    assert at(first, 3.0) == at(second, 3.0) == [6.0]
+    addresses = {jit._users[job.settings.token].address for job in (first, second)}
+    assert len(addresses) == 1
+    gain = 5.0
+    assert at(job_of(scaled), 3.0) == at(first, 3.0) == [15.0]
+
+
 def test_random_numbers_follow_the_users_seed():
     def noisy(x, u, p):
         return np.random.normal() if x[0] > 2 else 0.0  # noqa: NPY002

@@ -7,8 +7,11 @@ import subprocess
 import sys
 import time
 import warnings
+import weakref
+from pathlib import Path
 
 import control
+import filelock
 import numba
 import numpy as np
 import pandas as pd
@@ -16,7 +19,7 @@ import pytest
 
 import ddrlib as ddr
 from ddrlib.numerics import compiling, jit
-from ddrlib.numerics.compiling import ACCOUNTS, Account, Job, Subjob, kernel
+from ddrlib.numerics.compiling import ACCOUNTS, Account, Job, Subjob, compilable, kernel
 from ddrlib.numerics.jit_speed import FunctionCompiler, KernelCompiler
 
 TANK = ddr.OdeModel(
@@ -228,6 +231,53 @@ def test_a_compiled_product_is_numpys(n):
     compiled = numba.njit(pipeline_class=KernelCompiler)(products)(*arguments)
     for ours, numpys in zip(compiled, products(*arguments), strict=True):
         np.testing.assert_allclose(ours, numpys, atol=1e-13)
+
+
+def test_a_compiled_tanh_is_numpys():
+    def squash(a):
+        np.tanh(a, a)
+
+    sizes = np.r_[np.geomspace(1e-300, 1e300, 601), np.linspace(0, 25, 5001), np.inf, np.nan]
+    values = np.array([sizes, -sizes])
+    expected = np.tanh(values)
+    numba.njit(pipeline_class=KernelCompiler)(squash)(values)
+    np.testing.assert_allclose(values, expected, rtol=2e-15)
+
+
+@compilable
+def second_of(pair):
+    return pair[1]
+
+
+def test_arrays_are_freed_once_and_only_when_nothing_holds_them():
+    """References to arguments are not counted, which must not affect any other array."""
+
+    def juggle(arrays, swap):
+        (a, b), c = arrays
+        if swap:
+            a = a + 1.0  # so `a` is sometimes an argument, and sometimes new
+        return a, second_of((b, c * 2.0))[1:], second_of(arrays[0])[:2]
+
+    compiled = numba.njit(pipeline_class=KernelCompiler)(juggle)
+    for swap in (False, True):
+        a, b, c = np.zeros(3), np.ones(3), np.arange(3.0)
+        watched = [weakref.ref(array) for array in (a, b, c)]
+        results = compiled(((a, b), c), swap)
+        del a, b, c
+        assert [alive() is not None for alive in watched] == [not swap, True, False]
+        assert [r.tolist() for r in results] == [[1.0 * swap] * 3, [2, 4], [1, 1]]
+        del results
+        assert [alive() for alive in watched] == [None] * 3
+
+
+def test_a_kernel_is_locked_while_it_compiles_and_a_stuck_lock_stops_nothing(monkeypatch):
+    compiled = jit._dispatcher(count, "test")
+    rival = filelock.FileLock(Path(compiled.stats.cache_path, f"{compiled.__name__}.lock"), 0)
+    with jit._one_process_at_a_time(compiled), pytest.raises(filelock.Timeout):
+        rival.acquire()
+    monkeypatch.setattr(jit, "LONGEST_WAIT", 0.01)
+    with rival, jit._one_process_at_a_time(compiled):
+        assert rival.is_locked
 
 
 def test_only_a_plain_returned_array_becomes_a_tuple():

@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -34,7 +35,7 @@ def test_the_conda_environment_is_in_step_with_pyproject():
     *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text("utf-8"))["dependencies"]
     listed = {entry.replace("python-build", "build") for entry in [*conda, *pip["pip"]]}
     wanted = {*PROJECT["dependencies"], *EXTRAS["lab"], *EXTRAS["test"]}
-    assert listed == wanted | {"python=3.11", "pip", "-e .[dask,peers]"}
+    assert listed == wanted | {"python=3.11", "pip", "-e .[book,dask,peers]"}
 
 
 def test_every_requirement_is_pinned():
@@ -191,6 +192,11 @@ def test_an_editable_install_ships_no_copies(tmp_path):
 def test_a_wheel_reproduces_tian_outside_the_checkout(wheel, tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path / "site")
+    # Compiled kernels go by a digest of their sources, so those of the checkout fit if they exist.
+    for kernel in (ROOT / "ddrlib").rglob("*.nb[ic]"):
+        copy = tmp_path / "site" / kernel.relative_to(ROOT)
+        copy.parent.mkdir(exist_ok=True)
+        shutil.copy2(kernel, copy)
     script = "import sys, ddrlib.cli as c; assert 'site' in c.__file__; sys.exit(c.main())"
     subprocess.run(
         [sys.executable, "-c", script, "reproduce", "tian", "--quick", "--out", "out"],

@@ -7,6 +7,7 @@ trained network at work. The arithmetic of the layers is in `numerics/layers.py`
 from __future__ import annotations
 
 import dataclasses
+import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -34,7 +35,14 @@ from ddrlib.estimators.method import Columns, Method
 from ddrlib.models.predictor import Lags, Term, terms_of
 from ddrlib.models.residuals import Residuals
 from ddrlib.numerics.compiling import Job, compilable, kernel
-from ddrlib.numerics.layers import backward, forward, random_weights, working_neurons
+from ddrlib.numerics.layers import (
+    Batch,
+    forward,
+    new_neurons,
+    random_weights,
+    working,
+    working_neurons,
+)
 from ddrlib.numerics.record import Flag, Record, pass_input
 from ddrlib.numerics.spacing import Spacing, interval_of, with_absent_rows
 
@@ -315,8 +323,9 @@ class Objective:
         model: Residuals,
         model_sigma: Array,
     ) -> None:
-        n, self._sizes = len(inputs), network.sizes
-        self._scaled = (inputs - network.centre[:n, None]) / network.spread[:n, None]
+        n = len(inputs)
+        scaled = (inputs - network.centre[:n, None]) / network.spread[:n, None]
+        self._network = Batch(network.sizes, scaled)
         self._centre, self._spread = network.centre[n:, None], network.spread[n:, None]
         self._y, self._sigma, self._model_sigma = y, sigma[:, None], model_sigma[:, None]
         self._model = model.given(inputs, steps=1e-5 * network.spread[n:])
@@ -325,17 +334,17 @@ class Objective:
     def __call__(self, weights: Array) -> tuple[float, Array]:
         """Return J, and its gradient by back-propagation."""
         N = self._y.shape[1]
-        layers = forward(self._sizes, weights, self._scaled)
-        x_hat = self._centre + self._spread * layers[-1]
+        x_hat = self._centre + self._spread * self._network.outputs(weights)
         adjustment = (x_hat - self._y) / self._sigma
         f = self._model.at(x_hat) / self._model_sigma
-        J = (np.sum(adjustment**2) + np.sum(f**2)) / N
+        squares = float(np.vdot(adjustment, adjustment))
+        J = (squares + float(np.vdot(f, f))) / N
 
-        self.adjustment = float(np.mean(adjustment**2))
-        if not np.isfinite(J):
+        self.adjustment = squares / adjustment.size
+        if not math.isfinite(J):
             return np.inf, np.zeros_like(weights)
         dJ_dx = adjustment / self._sigma + self._model.pull_back(x_hat, f / self._model_sigma)
-        return float(J), backward(self._sizes, weights, layers, dJ_dx * (2 / N * self._spread))
+        return J, self._network.gradient(weights, dJ_dx * (2 / N * self._spread))
 
     def minimise(self, weights: Array, curvature: Array | None, iterations: int) -> Any:
         """Run BFGS on the logarithm of the cost, which starts thousands of times too high."""
@@ -389,7 +398,7 @@ def _pack(parts: Sequence[Part], columns: Columns, before: Array) -> Networks:
     )
 
 
-@kernel(compile_time=8)
+@kernel(compile_time=3)
 def _reconcile(nets: Networks, _memory: tuple[()], record: Record, first: int, last: int) -> None:
     """Estimate these rows, by one pass through each network."""
     for t in range(first, last):
@@ -398,7 +407,8 @@ def _reconcile(nets: Networks, _memory: tuple[()], record: Record, first: int, l
         for number, sizes in enumerate(nets.sizes):
             first_weight, first_input, first_output = nets.starts[number]
             inputs, flag = range(first_input, first_input + sizes[0]), Flag.NONE
-            scaled = np.empty((sizes[0], 1))
+            neurons = new_neurons(sizes, 1)
+            scaled, outputs = working(sizes, neurons, 0), working(sizes, neurons, 4)
             for i in inputs:
                 value = _recall(nets.inputs[i], nets.before, record, t)
                 centre, spread, low, high = nets.input_scaling[i]
@@ -408,7 +418,7 @@ def _reconcile(nets: Networks, _memory: tuple[()], record: Record, first: int, l
                 elif flag == Flag.NONE and not low <= value <= high:
                     flag = Flag.EXTRAPOLATED
 
-            outputs = forward(sizes, nets.weights[first_weight:], scaled)[-1]
+            forward(sizes, nets.weights[first_weight:], neurons)
             for j in range(first_output, first_output + sizes[-1]):
                 centre, spread, sigma = nets.output_scaling[j]
                 record.estimate[t, j] = centre + spread * outputs[j - first_output, 0]

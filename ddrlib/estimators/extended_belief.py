@@ -82,7 +82,7 @@ def start_belief(start: Start, readings: Array, belief: Belief) -> None:
     assign(belief.x, np.where(np.isnan(start.given), read_or_guessed, start.given))
     width = np.where(unread, start.width, 0.0)
     kept = 1.0 * (width == 0)
-    assign(belief.P, start.P * np.outer(kept, kept))
+    assign(belief.P, start.P * kept * kept.reshape(-1, 1))
     begin(belief.unknown, np.diag(width))
     belief.stage.fill(0)
 

@@ -300,7 +300,7 @@ def _for_ode(roles: Roles, options: _Options, guesses: Mapping[str, Guess]) -> M
     return Method(columns, Job(_filter_ode, ekf), belief, 1, spacing=spacing)
 
 
-@kernel(compile_time=30)
+@kernel(compile_time=22)
 def _filter_ode(ekf: OdeFilter, belief: Belief, record: Record, first: int, last: int) -> None:
     """Estimate these rows."""
     layout, (x, P, z, _, used, unknown, doubted, countdown, _, _, trail) = ekf.layout, belief
@@ -452,7 +452,7 @@ def _for_predictors(
     return Method(columns, job, belief, terms[:, 1].max(), spacing=spacing_of(parts))
 
 
-@kernel(compile_time=15)
+@kernel(compile_time=12)
 def _filter_predictors(
     ekf: PredictorFilter, belief: Belief, record: Record, first: int, last: int
 ) -> None:

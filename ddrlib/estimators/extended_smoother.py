@@ -200,7 +200,7 @@ class _Smoother:
         return Prior(row, x, sd, is_free)
 
 
-@kernel(compile_time=25)
+@kernel(compile_time=12)
 def _forward(
     ekf: OdeFilter,
     belief: Belief,
@@ -256,7 +256,7 @@ def _forward(
     return True
 
 
-@kernel(compile_time=12)
+@kernel(compile_time=6)
 def _back(
     ekf: OdeFilter,
     later: Later,

@@ -286,7 +286,7 @@ class Data(NamedTuple):
     inputs: Array
 
 
-@kernel(compile_time=25)
+@kernel(compile_time=14)
 def _reconcile(method: Settings, window: Window, record: Record, first: int, last: int) -> None:
     """Run an epoch for each row (section 3.4), or one for a whole record (section 3.2)."""
     for k in range(first, last):

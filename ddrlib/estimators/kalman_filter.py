@@ -86,7 +86,7 @@ def linear_filter(columns: Columns, system: System, spacing: Spacing | None = No
     return Method(columns, Job(filter_rows, system), belief, lookback, spacing=spacing)
 
 
-@kernel(compile_time=10)
+@kernel(compile_time=12)
 def filter_rows(system: System, belief: Belief, record: Record, first: int, last: int) -> None:
     """Estimate these rows, and leave the last belief in `belief`."""
     x, P, estimate, used, start, begun, misfit = belief

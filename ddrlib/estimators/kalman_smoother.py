@@ -55,7 +55,7 @@ def smoothed(
     return record.take(rows)
 
 
-@kernel(compile_time=12)
+@kernel(compile_time=15)
 def _smooth(
     system: System, belief: Belief, later: Later, record: Record, first: int, last: int
 ) -> None:

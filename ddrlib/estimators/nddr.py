@@ -209,7 +209,7 @@ class Window(NamedTuple):
     path: Path
 
 
-@kernel(compile_time=35)
+@kernel(compile_time=20)
 def _reconcile(nddr: Settings, memory: Memory, record: Record, first: int, last: int) -> None:
     """Estimate these rows, each from the window that ends there."""
     layout = nddr.layout

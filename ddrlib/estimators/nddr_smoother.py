@@ -67,7 +67,7 @@ def smoothed(method: Method, data: pd.DataFrame) -> Record:
     return record
 
 
-@kernel(compile_time=35)
+@kernel(compile_time=15)
 def _forwards(
     nddr: Settings,
     memory: Memory,
@@ -125,7 +125,7 @@ def _keep(trail: Trail, window: Window, w: Array) -> None:
         assign(trail.A[k], slopes[1][window.nddr.layout.unknowns])
 
 
-@kernel(compile_time=20)
+@kernel(compile_time=10)
 def _backwards(
     nddr: Settings,
     no_prior: Memory,

@@ -209,7 +209,7 @@ class Problem(NamedTuple):
     J: Array  # the slopes of the whitened residuals, a row for each variable
 
 
-@kernel(compile_time=25)
+@kernel(compile_time=12)
 def _reconcile(method: Settings, previous: Array, record: Record, first: int, last: int) -> None:
     """Estimate these rows, and keep the last solution in `previous`."""
     n, bounds = len(previous), (method.lower, method.upper)

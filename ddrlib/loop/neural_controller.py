@@ -19,7 +19,14 @@ from ddrlib.checks import (
     name_list,
     whole,
 )
-from ddrlib.numerics.layers import backward, forward, random_weights, working_neurons
+from ddrlib.numerics.layers import (
+    Batch,
+    forward,
+    new_neurons,
+    random_weights,
+    working,
+    working_neurons,
+)
 
 
 class NeuralController:
@@ -73,7 +80,7 @@ class NeuralController:
         self.controlled, self.manipulated, self.limits = controlled, manipulated, limits
         disturbances = name_list(disturbances, "disturbances")
         bound_arrays({manipulated: limits}, [manipulated])
-        working = working_neurons(hidden)
+        inner = working_neurons(hidden)
         names = name_list([controlled, manipulated, *disturbances], "the controller")
         y, u, *loads = column_values(data, names).T
         now = np.arange(1, len(y) - whole(horizon, "horizon"))
@@ -85,13 +92,14 @@ class NeuralController:
         if (np.ptp(values, axis=1) == 0).any():
             raise ValueError(f"each of {list(names)} must vary in the training data")
         centre, spread = values.mean(axis=1), values.std(axis=1)
-        sizes = np.array([n, *working, 1], np.int64)
+        sizes = np.array([n, *inner, 1], np.int64)
         scaled = (values - centre[:, None]) / spread[:, None]
 
+        network = Batch(sizes, scaled[:n])
+
         def cost(weights: Array) -> tuple[float, Array]:
-            layers = forward(sizes, weights, scaled[:n])
-            error = layers[-1] - scaled[n:]
-            return np.mean(error**2), backward(sizes, weights, layers, 2 * error / samples)
+            error = network.outputs(weights) - scaled[n:]
+            return np.mean(error**2), network.gradient(weights, 2 * error / samples)
 
         start = random_weights(sizes, np.random.default_rng(seed))
         options = {"maxiter": whole(iterations, "iterations")}
@@ -114,8 +122,10 @@ class Law(NamedTuple):
         """Return the next move."""
         inputs = np.array([setpoint, seen, last_move, *readings[self.columns]])
         scaled = (inputs - self.centre[:-1]) / self.spread[:-1]
-        output = forward(self.sizes, self.weights, scaled[:, None])[-1]
-        return float(self.centre[-1] + self.spread[-1] * output[0, 0])
+        neurons = new_neurons(self.sizes, 1)
+        working(self.sizes, neurons, 0)[:, 0] = scaled
+        forward(self.sizes, self.weights, neurons)
+        return float(self.centre[-1] + self.spread[-1] * neurons[-1, 0])
 
 
 def law_of(controller: NeuralController, names: Sequence[str], free: Sequence[str]) -> Law:

@@ -167,7 +167,7 @@ class Job:
         account = ACCOUNTS[self.function]
         if is_forbidden():
             return False
-        if account.compiled or is_asked_for() or _at_once.get():
+        if account.compiled or is_at_once():
             return True
         cost = account.spent + ahead
         return cost > LOADING_TIME and cost > self.price()
@@ -208,6 +208,11 @@ def perform(subjob: Subjob, *arguments: Any) -> None:
 def is_asked_for() -> bool:
     """Return whether the user wants every job compiled at once, and so needs no notice of it."""
     return os.environ.get("DDR_COMPILE", "0") not in ("", "0")
+
+
+def is_at_once() -> bool:
+    """Return whether jobs are now compiled at their first use, however small they are."""
+    return is_asked_for() or _at_once.get()
 
 
 def is_forbidden() -> bool:

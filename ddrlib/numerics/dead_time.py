@@ -39,7 +39,7 @@ def held_states(M: Array, delay: float, t: Array, u: Array, start: Array) -> Arr
     return states
 
 
-@kernel(compile_time=2)
+@kernel(compile_time=6)
 def _respond(experiment: Experiment, states: Array, first: int, last: int) -> None:
     """Fill these rows from the one before, stopping wherever the delayed input changes."""
     M, delay, lag, t, u = experiment

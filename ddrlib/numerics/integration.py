@@ -45,7 +45,7 @@ def advance(model: Dynamics, b: Bundle, span: float, h: float, atol: Array, rtol
     return _advance_if_stiff(model, b, span, remaining, h, (atol, rtol))
 
 
-@on_demand(compile_time=8)
+@on_demand(compile_time=4)
 def _advance_if_stiff(
     model: Dynamics,
     b: Bundle,

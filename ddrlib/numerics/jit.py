@@ -6,6 +6,7 @@ therefore the same for every model, and is compiled once and kept on disk.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
 import logging
@@ -13,11 +14,12 @@ import re
 import sys
 import threading
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
+import filelock
 import numba
 import numpy as np
 from numba import types
@@ -44,16 +46,18 @@ from ddrlib.numerics.jit_functions import (
     run_and_raise,
     serve_addresses,
 )
-from ddrlib.numerics.jit_speed import KernelCompiler
+from ddrlib.numerics.jit_lowering import no_garbage_collection
+from ddrlib.numerics.jit_speed import INLINED, KernelCompiler, PlainCompiler
 
 # "contract" lets the processor multiply and add in one step, which only rounds less.
 KERNEL_OPTIONS = {"pipeline_class": KernelCompiler, "fastmath": {"contract"}, **OPTIONS}
 
 DRY_RUNS = 5  # for a function and a kernel; a stream's first samples may not call the function
+LONGEST_WAIT = 180  # s, for another process, which may have been suspended
 
 _lock = threading.RLock()
 _registered: set[Callable[..., Any]] = set()
-_kernels: dict[tuple[Any, str], Any] = {}
+_kernels: dict[tuple[Any, Any], Any] = {}
 _ours: dict[Callable[..., Any], Any] = {}
 _users: dict[Any, UsersCode] = {}  # by the function's token
 _dry_runs: Counter[Any] = Counter()  # by the user's code and the kernel
@@ -86,6 +90,8 @@ def compile_job(job: Job, arguments: tuple[Any, ...]) -> tuple[Any, dict[Functio
 
 def _register() -> None:
     """Tell numba of the functions that have been marked since the last time."""
+    if len(_registered) == len(COMPILABLE) + len(ON_DEMAND):
+        return
     for function in COMPILABLE - _registered:
         register_jitable(no_cfunc_wrapper=True, **KERNEL_OPTIONS)(function)
     for function in ON_DEMAND - _registered:
@@ -115,6 +121,7 @@ def evaluate(f: Function, x: Array, u: Array, p: Array) -> Array | None:
     if f.function in COMPILABLE:
         return None
     with _lock:
+        _register()
         code = _users_code(f)
     return code(x, u, p) if code.usable else None
 
@@ -127,6 +134,11 @@ def is_on_disk(function: Callable[..., Any]) -> bool:
 
 def _for_numba(setting: Any, used: dict[Function, UsersCode]) -> Any:
     """Return a job's settings with addresses in place of functions, and with plain arrays."""
+    if isinstance(setting, np.ndarray):
+        is_plain = setting.flags.c_contiguous and setting.flags.writeable
+        return setting if is_plain else setting.copy()
+    if isinstance(setting, int | float):
+        return setting
     if isinstance(setting, Function):
         return _address(setting, used)
     if isinstance(setting, Subjob):
@@ -135,11 +147,9 @@ def _for_numba(setting: Any, used: dict[Function, UsersCode]) -> Any:
         job, settings = setting.job, _for_numba(setting.job.settings, used)
         return _start_of(_kernel(job.function, (settings, *setting.example))), settings
     if isinstance(setting, tuple) and hasattr(setting, "_fields"):
-        return type(setting)(*(_for_numba(part, used) for part in setting))
+        return type(setting)(*[_for_numba(part, used) for part in setting])
     if isinstance(setting, list):
         return np.array([_address(function, used) for function in setting], np.int64)
-    if isinstance(setting, np.ndarray):
-        return np.require(setting, requirements=["C_CONTIGUOUS", "WRITEABLE"])
     if callable(setting):
         raise NotCompilableError
     return 0 if setting is None else setting  # None is a function that the model does not have
@@ -148,30 +158,41 @@ def _for_numba(setting: Any, used: dict[Function, UsersCode]) -> Any:
 def _kernel(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     """Compile a kernel for arguments of these kinds, or read it from the disk."""
     kinds = _kinds(arguments)
-    if (function, kinds) not in _kernels:
-        _compile(function, kinds, tuple(map(numba.typeof, arguments)))
-    return _kernels[function, kinds]
+    compiled = _kernels.get((function, kinds))
+    return compiled or _compile(function, kinds, tuple(map(numba.typeof, arguments)))
 
 
-def _compile(function: Callable[..., Any], kinds: str, signature: tuple[Any, ...]) -> None:
+def _compile(function: Callable[..., Any], kinds: Any, signature: tuple[Any, ...]) -> Any:
     account = ACCOUNTS[function]
     if not (is_asked_for() or is_on_disk(function)):
         logging.getLogger("ddrlib").warning(
             "ddrlib: compiling a part of this job for speed. That takes about %.0f s, once.",
             account.compile_time,
         )
-    compiled = _dispatcher(function, kinds)
-    compiled.compile(signature)
+    compiled = _dispatcher(function, str(kinds))
+    with _one_process_at_a_time(compiled), no_garbage_collection():
+        compiled.compile(signature)
     _kernels[function, kinds], account.compiled = compiled, True
+    return compiled
+
+
+@contextlib.contextmanager
+def _one_process_at_a_time(compiled: Any) -> Iterator[None]:
+    """Wait while another process compiles the same kernel, which can then be read from the disk."""
+    with contextlib.ExitStack() as stack:
+        if folder := compiled.stats.cache_path:
+            lock = filelock.FileLock(Path(folder, f"{compiled.__name__}.lock"), LONGEST_WAIT)
+            # Without the lock, the work is only done twice.
+            with contextlib.suppress(OSError, NotImplementedError):
+                stack.enter_context(lock)
+        yield
 
 
 def _compile_on_demand(function: Callable[..., Any], signature: tuple[Any, ...]) -> int:
     """Compile a function that a running kernel has reached, and return its address."""
     kinds = str(signature)
     with _lock:
-        if (function, kinds) not in _kernels:
-            _compile(function, kinds, signature)
-        return _start_of(_kernels[function, kinds])
+        return _start_of(_kernels.get((function, kinds)) or _compile(function, kinds, signature))
 
 
 serve_addresses(_compile_on_demand)
@@ -184,13 +205,13 @@ def _start_of(compiled: Any) -> int:
     return int(types.CompileResultWAP(code).__wrapper_address__())
 
 
-def _kinds(value: Any) -> str:
-    """Name the types of a kernel's arguments, which is much quicker than asking numba."""
+def _kinds(value: Any) -> Any:
+    """Describe the types of a kernel's arguments, which is much quicker than asking numba."""
     if isinstance(value, np.ndarray):
-        return f"{value.dtype.kind}{value.itemsize}-{value.ndim}-{value.flags.c_contiguous}"
+        return value.dtype.num, value.ndim, value.flags.c_contiguous
     if isinstance(value, tuple):
-        return f"{type(value).__module__}.{type(value).__name__}({' '.join(map(_kinds, value))})"
-    return np.dtype(type(value)).str
+        return type(value), *map(_kinds, value)
+    return np.dtype(type(value)).num
 
 
 def _dispatcher(function: Callable[..., Any], kinds: str) -> Any:
@@ -249,19 +270,20 @@ def _users_code(f: Function) -> UsersCode:
     if code and code.usable and code.fingerprint != f.fingerprint():
         _outdated.append(_users.pop(f.token))
     if f.token not in _users:
-        _users[f.token] = UsersCode(f)
+        with no_garbage_collection():
+            _users[f.token] = UsersCode(f)
     return _users[f.token]
 
 
 def _compile_ours(function: Callable[..., Any]) -> Any:
     each_row = _named(for_each_row(function), _cache_name(function))
     try:
-        return numba.cfunc(EACH_ROW, cache=True, **OPTIONS)(each_row)
+        return numba.cfunc(EACH_ROW, pipeline_class=PlainCompiler, cache=True, **OPTIONS)(each_row)
     except RuntimeError:  # there is nowhere to write
-        return numba.cfunc(EACH_ROW, **OPTIONS)(each_row)
+        return numba.cfunc(EACH_ROW, pipeline_class=PlainCompiler, **OPTIONS)(each_row)
 
 
-@overload(perform, strict=False, jit_options={"forceinline": True})
+@overload(perform, strict=False, jit_options=INLINED)
 def _compiled_perform(subjob: Any, *arguments: Any) -> Any:
     return lambda subjob, *arguments: _enter(subjob[0], subjob[1], arguments)
 

@@ -27,7 +27,7 @@ from numba.extending import intrinsic, overload
 
 from ddrlib.checks import Array
 from ddrlib.numerics.functions import Function, Point, call, call_rows
-from ddrlib.numerics.jit_speed import FunctionCompiler, IntegerPowerCompiler
+from ddrlib.numerics.jit_speed import INLINED, FunctionCompiler, IntegerPowerCompiler, PlainCompiler
 
 OPTIONS = {"error_model": "numpy"}  # so that dividing by zero gives infinity, as in NumPy
 MATRIX = (types.CPointer(types.float64), types.intp, types.intp)  # its data, rows and columns
@@ -40,6 +40,7 @@ SYMBOL = "ddrlib_address_of"  # by this name, a kernel that is read from the dis
 REQUEST = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)  # its bytes and length
 
 _callbacks: list[Any] = []  # kept, as machine code holds their addresses
+_machine_code: dict[Any, tuple[Function, Any, Any]] = {}  # with the fingerprint that it is for
 _raised = threading.local()  # its `error` waits there, as none can pass through a compiled kernel
 
 
@@ -49,7 +50,7 @@ class UsersCode:
     def __init__(self, f: Function) -> None:
         self.f, self.usable, self.compared = f, True, False
         try:
-            self._code = _compile(f)
+            self._code = _compile_once(f)
         except Exception:  # numba raises many kinds of error for code that it cannot compile
             self._give_up("(it takes numbers and arrays only, and a helper needs @numba.njit)")
             return
@@ -134,6 +135,18 @@ def _is_random(value: Any) -> bool:
     return callable(value) and type(source).__module__.startswith(("random", "numpy.random"))
 
 
+def _compile_once(f: Function) -> Any:
+    """Share the machine code among all the models that are built on one function."""
+    key = id(f.function), f.what, f.size, *map(len, f.example)
+    if key in _machine_code:
+        first, fingerprint, code = _machine_code[key]
+        if first.fingerprint() == fingerprint:
+            return code
+    code = _compile(f)
+    _machine_code[key] = f, f.fingerprint(), code
+    return code
+
+
 def _compile(f: Function) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaWarning)
@@ -149,7 +162,7 @@ def _compile_by(compiler: Any, f: Function) -> Any:
     nx, nu, n_p = map(len, f.example)
     in_python = _python_for_one_row(f)
 
-    @numba.njit(**inline)
+    @numba.njit(pipeline_class=PlainCompiler, **inline)
     def one_row(x: Any, u: Any, p: Any, out: Any) -> None:
         try:
             done = _store(out, function(_copy(x, nx), _copy(u, nu), _copy(p, n_p)))
@@ -158,7 +171,9 @@ def _compile_by(compiler: Any, f: Function) -> Any:
         if not done:
             in_python(x.ctypes, u.ctypes, p.ctypes, out.ctypes)
 
-    return numba.cfunc(EACH_ROW, **OPTIONS)(for_each_row(one_row, (nx, nu, n_p, f.size)))
+    return numba.cfunc(EACH_ROW, pipeline_class=PlainCompiler, **OPTIONS)(
+        for_each_row(one_row, (nx, nu, n_p, f.size))
+    )
 
 
 def _python_for_one_row(f: Function) -> Any:
@@ -235,7 +250,7 @@ def _store(out: Any, values: Any) -> Any:
     """Copy a number, a tuple, a list or an array into `out`, and return whether it fits."""
 
 
-@overload(_store, strict=False, jit_options={"forceinline": True})
+@overload(_store, strict=False, jit_options=INLINED)
 def _compiled_store(out: Any, values: Any) -> Any:
     def from_number(out: Any, values: Any) -> bool:
         out[0] = values
@@ -262,12 +277,12 @@ def _compiled_store(out: Any, values: Any) -> Any:
     return from_mixed_tuple if isinstance(values, types.Tuple) else from_sequence
 
 
-@overload(call, strict=False, jit_options={"forceinline": True})
+@overload(call, strict=False, jit_options=INLINED)
 def _compiled_call(f: Any, x: Any, u: Any, p: Any, out: Any) -> Any:
     return lambda f, x, u, p, out: _jump(f, 1, (x, u, p, out))
 
 
-@overload(call_rows, strict=False, jit_options={"forceinline": True})
+@overload(call_rows, strict=False, jit_options=INLINED)
 def _compiled_call_rows(f: Any, X: Any, U: Any, P: Any, out: Any, rows: Any) -> Any:
     return lambda f, X, U, P, out, rows: _jump(f, rows, (X, U, P, out))
 
@@ -337,7 +352,7 @@ def register_on_demand(function: Callable[..., Any]) -> None:
 
         return types.float64(arguments), generate
 
-    @overload(function, strict=False, jit_options={"forceinline": True})
+    @overload(function, strict=False, jit_options=INLINED)
     def compiled(*arguments: Any) -> Any:
         return lambda *arguments: enter(arguments)
 

@@ -1,7 +1,7 @@
 """Rewrites at compile time.
 
-The first three let the source be plain and the machine code quick. None changes what a function
-computes, and `make bench` shows what they are worth.
+The first four let the source be plain and the machine code quick. None changes more than the
+rounding, and `make bench` shows what they are worth.
 
 The others keep a user's function to Python's rules, where numba has its own. Most make it raise,
 which leaves that one call to Python.
@@ -23,14 +23,17 @@ from numba.core import (
     compiler_machinery,
     ir,
     ir_utils,
+    targetconfig,
     typed_passes,
     untyped_passes,
 )
-from numba.extending import intrinsic, overload, register_jitable
+from numba.extending import overload, register_jitable
+
+from ddrlib.numerics.jit_lowering import Lowering
+from ddrlib.numerics.linalg import assign
 
 FOR_BLAS = 500  # multiplications in a product of two matrices
 LARGEST_INTEGER = 9e18  # just inside 64 bits
-WITHOUT_ARRAYS = ("None", "bool", "int", "float", "tuple[float, float]")
 
 
 def _use_product(state: Any) -> None:
@@ -46,7 +49,6 @@ def product(a: Any, b: Any) -> Any:
     return a @ b
 
 
-@overload(product, strict=False, jit_options={"fastmath": {"reassoc"}, "forceinline": True})
 def _compiled_product(a: Any, b: Any) -> Any:
     def vector_vector(a: Any, b: Any) -> Any:
         total = 0.0
@@ -83,51 +85,43 @@ def _compiled_product(a: Any, b: Any) -> Any:
     return kinds.get((a.ndim, b.ndim), matrix_matrix)
 
 
-def _borrow_arguments(state: Any) -> None:
-    """Stop counting references to a function's arguments, which takes a third of a filter's time.
+def _compiled_assign(target: Any, source: Any) -> Any:
+    def copy(target: Any, source: Any) -> None:
+        for i in range(source.size):
+            target.flat[i] = source.flat[i]
 
-    That is safe where the function returns no array, as its caller then outlives every use of them.
-    """
-    if state.func_id.func.__annotations__.get("return") not in WITHOUT_ARRAYS:
-        return
-    block, body = state.func_ir.blocks[min(state.func_ir.blocks)], []
-    for step in block.body:
-        body.append(step)
-        if isinstance(getattr(step, "value", None), ir.Arg) and _holds_arrays(
-            state.args[step.value.index]
-        ):
-            argument, at = step.target, step.loc
-            step.target, borrow = (block.scope.make_temp(at) for _ in range(2))
-            body.append(ir.Assign(ir.Global("borrowed", _borrowed, at), borrow, at))
-            body.append(ir.Assign(ir.Expr.call(borrow, [step.target], (), at), argument, at))
-    block.body = body
+    return copy
 
 
-def _holds_arrays(kind: Any) -> bool:
-    if isinstance(kind, types.BaseTuple):
-        return any(map(_holds_arrays, kind))
-    return isinstance(kind, types.Array)
+def _use_tanh(state: Any) -> None:
+    """Compile ``np.tanh(a, out)`` as `tanh`, which the processor can do for several at once."""
+    for block in state.func_ir.blocks.values():
+        called = {call.func.name for call in block.find_exprs("call") if len(call.args) == 2}
+        for step in block.find_insts(ir.Assign):
+            if step.target.name in called and getattr(step.value, "attr", "") == "tanh":
+                step.value = ir.Global("tanh", tanh, step.loc)
 
 
-@intrinsic
-def _borrowed(_context: Any, argument: Any) -> Any:
-    """Return an array, or a tuple with arrays in it, as views that own nothing."""
+def tanh(a: Any, out: Any) -> None:
+    """Do ``np.tanh(a, out)``."""
+    np.tanh(a, out)
 
-    def disown(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-        if isinstance(kind, types.Array):
-            array = context.make_array(kind)(context, builder, value)
-            fields = context.data_model_manager[kind]
-            return fields.set(builder, value, array.meminfo.type(None), "meminfo")
-        if isinstance(kind, types.BaseTuple):
-            for i, inner in enumerate(kind):
-                part = disown(context, builder, inner, builder.extract_value(value, i))
-                value = builder.insert_value(value, part, i)
-        return value
 
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return disown(context, builder, argument, values[0])
+def _compiled_tanh(a: Any, out: Any) -> Any:
+    def by_doubling(a: Any, out: Any) -> None:
+        values = out.reshape(-1)
+        assign(out, a)
+        for i in range(len(values)):
+            x = 20.0 if values[i] > 20.0 else -20.0 if values[i] < -20.0 else values[i]
+            # Seven terms of Lambert's continued fraction give tanh(x / 8) = p / q.
+            y, z = x / 8, x * x / 64
+            p = y * (135135 + z * (17325 + z * (378 + z)))
+            q = 135135 + z * (62370 + z * (3150 + z * 28))
+            p, q = 2 * p * q, p * p + q * q  # tanh 2y = 2 tanh y / (1 + tanh^2 y)
+            p, q = 2 * p * q, p * p + q * q
+            values[i] = 2 * p * q / (p * p + q * q)
 
-    return argument(argument), generate
+    return by_doubling
 
 
 def _return_tuples(state: Any) -> None:
@@ -272,12 +266,20 @@ def _compiler_with(*rewrites: Callable[[Any], None], last: Any = None) -> Any:
 
     class Compiler(compiler.CompilerBase):  # type: ignore[misc]
         def define_pipelines(self) -> list[Any]:
+            # numba compiles a helper anew for each caller whose options differ, even in these.
+            as_helper = targetconfig.ConfigStack().top()
+            as_helper.no_cpython_wrapper = as_helper.no_cfunc_wrapper = True
+            as_helper.release_gil = as_helper.no_compile = False
             passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
             passes.add_pass_after(first_pass, untyped_passes.IRProcessing)
             if last_pass:
                 order = [step for step, _ in passes.passes]
                 before_typing = order[order.index(typed_passes.NopythonTypeInference) - 1]
                 passes.add_pass_after(last_pass, before_typing)
+            passes.passes = [
+                (Lowering if step is typed_passes.NativeLowering else step, description)
+                for step, description in passes.passes
+            ]
             passes.finalize()
             return [passes]
 
@@ -288,10 +290,19 @@ def _reprocess(state: Any) -> None:
     untyped_passes.IRProcessing().run_pass(state)
 
 
-KernelCompiler = _compiler_with(_use_product, _borrow_arguments)
+PlainCompiler = _compiler_with()
+KernelCompiler = _compiler_with(_use_product, _use_tanh)
 FunctionCompiler = _compiler_with(
     _return_tuples, _check_assigned, last=functools.partial(_mend_integers, _float_power)
 )
 IntegerPowerCompiler = _compiler_with(
     _return_tuples, _check_assigned, last=functools.partial(_mend_integers, _integer_power)
 )
+
+
+# Options for the functions that stand in for Python's.
+HELPER = {"pipeline_class": PlainCompiler, "no_cfunc_wrapper": True}
+INLINED = {**HELPER, "forceinline": True}
+overload(product, strict=False, jit_options={"fastmath": {"reassoc"}, **INLINED})(_compiled_product)
+overload(assign, strict=False, jit_options=HELPER)(_compiled_assign)
+overload(tanh, strict=False, jit_options=INLINED)(_compiled_tanh)

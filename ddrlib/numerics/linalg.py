@@ -35,7 +35,8 @@ def inverse(S: Array) -> Array:
 @compilable
 def inverse_among(S: Array, chosen: Mask) -> Array:
     """Invert the block of `S` in the chosen rows and columns, and leave zeros elsewhere."""
-    inside = np.outer(1.0 * chosen, 1.0 * chosen)
+    inside, ones = np.zeros(S.shape), chosen.astype(np.float64)
+    add_outer(inside, 1.0, ones, ones)
     return inside * inverse(inside * S + np.diag(1.0 - chosen))
 
 
@@ -136,8 +137,6 @@ def all_finite(values: Array) -> bool:
     return finite
 
 
-@compilable
 def assign(target: Array, source: Array) -> None:
-    """Do ``target[:] = source`` for equal shapes. Compiled, that line is ten times as slow."""
-    for i in range(source.size):
-        target.flat[i] = source.flat[i]
+    """Copy `source` to the start of `target`. Compiled, ``target[:] =`` is ten times as slow."""
+    target.flat[: source.size] = source

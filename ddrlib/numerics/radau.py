@@ -37,7 +37,7 @@ ITERATIONS = 12  # of Newton's method, in one step
 ROUNDING = 1e-13  # of a state, below which no error can be told from rounding
 
 
-@on_demand(compile_time=10)
+@on_demand(compile_time=5)
 def radau(
     model: Dynamics,
     b: Bundle,

@@ -9,7 +9,7 @@ from scipy import optimize
 import ddrlib as ddr
 from ddrlib.estimators.aann import Objective
 from ddrlib.models.residuals import Residuals
-from ddrlib.numerics.layers import forward, random_weights
+from ddrlib.numerics.layers import Batch, random_weights
 from tests.helpers import assert_step_equals_run, rms
 
 LAG = ddr.LinearPredictor("y", {"y": [0.9], "u": [0.3]})
@@ -37,7 +37,7 @@ def test_the_layers_agree_with_plain_matrix_algebra():
         W, rest = rest[: m * (n + 1)].reshape(m, n + 1), rest[m * (n + 1) :]
         x = W[:, :1] + W[:, 1:] @ x
         x = x if layer % 2 else np.tanh(x)
-    np.testing.assert_allclose(forward(sizes, weights, a[:3])[-1], x, atol=1e-12)
+    np.testing.assert_allclose(Batch(sizes, a[:3]).outputs(weights), x, atol=1e-12)
 
 
 @pytest.mark.parametrize("model", [None, LAG, lambda x, u, p: (x[0] * x[1] - u[0], np.sin(x[1]))])

@@ -51,14 +51,7 @@ def assert_same(name, units):
     np.testing.assert_allclose(found.misfit["ratio"], expected.misfit["ratio"], 10 * case.tolerance)
 
 
-@pytest.fixture
-def uncompiled(monkeypatch):
-    """Each change of units makes a new model, and compiling each would take minutes."""
-    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
-
-
 @every()
-@pytest.mark.usefixtures("uncompiled")
 def test_a_variables_unit_changes_nothing_else(name):
     rng = np.random.default_rng(0)
     for variable in "abq":
@@ -68,14 +61,13 @@ def test_a_variables_unit_changes_nothing_else(name):
 
 
 @every()
-@pytest.mark.usefixtures("uncompiled")
-def test_the_unit_and_the_origin_of_time_change_nothing(name):
+def test_the_unit_and_the_origin_of_time_change_nothing(name, monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")  # so that each case also runs as plain Python
     for units in (Units(tick=1e-9), Units(tick=1e9), Units(tick=0.1, epoch=1.7e10)):
         assert_same(name, units)
 
 
 @every(lambda case: case.takes_offsets)
-@pytest.mark.usefixtures("uncompiled")
 def test_a_large_offset_changes_nothing_else(name):
     for variable in CASES[name].takes_offsets:
         for offset in (1e6, -1e4):
