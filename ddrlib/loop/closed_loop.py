@@ -103,6 +103,7 @@ class ClosedLoop:
         self._setpoint = self._schedule(self._controlled, setpoints or {})
         self._noise = Noise(names, sigma, autocorrelation, bias, covariance)
         self._noisy = [names.index(name) for name in self._noise.names]
+        self._last_errors: list[Any] = [(None, None)]  # in a list, for retuned copies to share
 
         terms = [
             (i, names.index(name), lag, weight)
@@ -215,10 +216,8 @@ class ClosedLoop:
             at_start.readings[:, columns.read_positions] = nominal
             method = method.adapt(at_start, 0)
 
-        noise = np.zeros_like(self._true)
-        noise[:, self._noisy] = self._noise.draw(len(self._t), seed)
         seen, feedback = np.zeros((2, *self._setpoint.shape))
-        signals = Signals(self._true.copy(), noise, self._setpoint, seen, feedback)
+        signals = Signals(self._true.copy(), self._errors(seed), self._setpoint, seen, feedback)
         record = Record.blank(self._t, len(columns.position))
         at_rest = wiring.nominal[wiring.manipulated]
         state = State(simulator.start(), method.start(), at_rest.copy(), np.zeros(len(at_rest)))
@@ -243,14 +242,24 @@ class ClosedLoop:
         sigma = dict(zip(self._noise.names, self._noise.sigma, strict=True))
         return LoopResult(self._names, sigma, wiring, signals, columns, record)
 
+    def _errors(self, seed: Seed) -> Array:
+        """Return the meters' errors. A search asks for those of one seed again and again."""
+        last_seed, errors = self._last_errors[0]
+        if not isinstance(seed, int) or seed != last_seed:
+            errors = np.zeros_like(self._true)
+            errors[:, self._noisy] = self._noise.draw(len(self._t), seed)
+            self._last_errors[0] = seed if isinstance(seed, int) else None, errors
+        return errors
+
     def _schedule(self, names: Sequence[str], steps: Schedules) -> Array:
         nominal = [self._nominal[self._names.index(name)] for name in names]
         values = np.tile(np.array(nominal, float), (len(self._t), 1))
         for name, schedule in steps.items():
             if not hasattr(schedule, "items") or not np.isfinite(list(schedule.items())).all():
                 raise ValueError(f"the steps of {name!r} must map times to values, as {{60: 1.5}}")
-            for time, value in sorted(schedule.items()):
-                values[self._t >= time - 1e-9 * abs(time), names.index(name)] = value
+            times, levels = np.array(sorted(schedule.items()), float).reshape(-1, 2).T
+            latest = np.searchsorted(times - 1e-9 * np.abs(times), self._t, "right") - 1
+            values[latest >= 0, names.index(name)] = levels[latest[latest >= 0]]
         return values
 
 
@@ -303,7 +312,7 @@ class State(NamedTuple):
     error: Array
 
 
-@kernel(compile_time=4)
+@kernel(compile_time=2)
 def _close_loop(
     loop: Loop, state: State, signals: Signals, record: Record, laws: Any, first: int, last: int
 ) -> None:

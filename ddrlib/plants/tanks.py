@@ -6,8 +6,8 @@ import numpy as np
 
 from ddrlib.checks import Array, positive
 from ddrlib.models.ode import OdeModel
-from ddrlib.models.plant import Plant
-from ddrlib.numerics.compiling import compilable
+from ddrlib.models.plant import Plant, Simulator
+from ddrlib.numerics.compiling import Job, compilable, kernel
 
 
 @compilable
@@ -19,6 +19,22 @@ def _cylinder(x: Array, u: Array, p: Array) -> tuple[float]:
 def _sphere(x: Array, u: Array, p: Array) -> tuple[float]:
     area = np.pi * x[0] * (2 * p[0] - x[0])
     return ((u[0] - u[1]) / 60 / area if area > 0 else np.nan,)
+
+
+class _Cylinder(Plant):
+    """The level's rate does not depend on the level, so one step of Euler's method is exact."""
+
+    def __init__(self, area: float, level: float, flow: float) -> None:
+        model = OdeModel(_cylinder, ["H"], ["F_i", "F_o"], {"area": area})
+        super().__init__(model, {"H": level, "F_i": flow, "F_o": flow})
+        job = Job(_step_cylinder, np.array([area]))
+        self._simulator = Simulator(job, np.array([level], float), np.array([flow, flow], float))
+
+
+@kernel(compile_time=1)
+def _step_cylinder(p: Array, x: Array, u: Array, minutes: float, y: Array) -> None:
+    x[0] += minutes * _cylinder(x, u, p)[0]
+    y[0] = x[0]
 
 
 def cylindrical_tank(diameter: float = 1.0, level: float = 0.6, flow: float = 1.8) -> Plant:
@@ -40,8 +56,7 @@ def cylindrical_tank(diameter: float = 1.0, level: float = 0.6, flow: float = 1.
         Its ``model`` has the parameter ``area``, in m2.
     """
     area = np.pi * positive(diameter, "diameter") ** 2 / 4
-    model = OdeModel(_cylinder, ["H"], ["F_i", "F_o"], {"area": area})
-    return Plant(model, {"H": level, "F_i": flow, "F_o": flow})
+    return _Cylinder(area, level, flow)
 
 
 def spherical_tank(radius: float = 5.0, level: float = 5.0, flow: float = 60.0) -> Plant:

@@ -138,3 +138,23 @@ def test_tuning_does_as_well_as_a_fine_grid():
 def test_a_bad_loop_is_refused_by_name(changes, message):
     with pytest.raises(ValueError, match=message):
         LOOP.replace(**changes)
+
+
+def test_a_seed_gives_the_same_noise_whatever_ran_before():
+    def noise(loop, seed):
+        run = loop.run(seed=seed)
+        return (run.raw - run.true)[["H", "F_i"]].to_numpy()
+
+    retuned, rng = LOOP.retuned({"H": -2.0}), np.random.default_rng(1)
+    for loop, seed in [(LOOP, 1), (retuned, 1), (retuned, 2), (LOOP, 1), (LOOP, rng)]:
+        draws = np.random.default_rng(1 if seed is rng else seed).standard_normal((201, 2))
+        np.testing.assert_allclose(noise(loop, seed), draws * [0.02, 0.03], atol=1e-12)
+    assert not np.allclose(noise(LOOP, rng), noise(LOOP, rng))  # a generator moves on
+    assert not noise(LOOP.replace(sigma=None), 1).any()
+
+
+def test_steps_act_from_their_time_in_any_order():
+    steps = {7.5: 2.0, -3: 1.7, 0.3 * 10: 1.9, 999: 5.0}
+    feed = LOOP.replace(disturbances={"F_i": steps}, duration=9).run().true["F_i"]
+    assert feed.tolist() == [1.7] * 3 + [1.9] * 5 + [2.0] * 2
+    assert (LOOP.replace(disturbances={"F_i": {}}).run().true["F_i"] == 1.8).all()
