@@ -4,6 +4,8 @@ Left to itself, nbval fails on a last digit that another processor rounds the ot
 any figure. docs/testing.md has the rules.
 """
 
+import gc
+import os
 from functools import partial
 
 import pytest
@@ -20,9 +22,15 @@ def pytest_collection_modifyitems(items):
         item.compare_outputs = partial(compare_outputs, item)
 
 
+def pytest_collection_finish():
+    gc.freeze()  # or each search for garbage would go through all the libraries and tests again
+
+
 def pytest_runtest_call(item):
     if is_notebook_cell(item) and item.cell_num == 0:
         settings = dict.fromkeys(THREADS, "1") | {"DDR_CHECK": "strict", "DDR_COMPILE": "1"}
+        if int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)) == 2:
+            settings["DDR_JOBS"] = "1"  # the other core is busy to the end
         code = f"import os; os.environ.update({settings})\n%load_ext ddrlib.reproduce.curves"
         reply = item.parent.kernel.kc.execute(code, silent=True, reply=True)["content"]
         if reply["status"] != "ok":

@@ -23,6 +23,7 @@ class Notebook:
     sources: list[str]
     defaults: dict[str, Any]
     quick: dict[str, Any]
+    slow: bool = False  # it should start before the others
 
     @classmethod
     def read(cls, path: Path) -> Notebook:
@@ -40,7 +41,8 @@ class Notebook:
             cause = "it must be a notebook whose parameters cell holds plain values"
             raise ValueError(f"cannot read {path.name}: {cause} ({error})") from None
         about = content.metadata.get("ddr", {})
-        return cls(path, text, about.get("sources", []), defaults, dict(about.get("quick", {})))
+        sources, quick = about.get("sources", []), dict(about.get("quick", {}))
+        return cls(path, text, sources, defaults, quick, bool(about.get("slow")))
 
     @property
     def name(self) -> str:

@@ -52,8 +52,7 @@ def reproduce(
         **dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1"),
         "DDR_COMPILE": "1",  # or the last digits would depend on when a job turned to numba
         "DDR_CHECK": check if as_published and not accept else "0",
-        # Two workers at least, so that the last notebook to finish does not leave a core idle.
-        "DDR_JOBS": str(max(min(jobs, 2), jobs // at_once)),
+        "DDR_JOBS": str(_workers(jobs, len(notebooks))),
     }
     if scheduler:
         connect(scheduler).close()  # so that a wrong address is an error now, and only once
@@ -68,8 +67,9 @@ def reproduce(
         bar = tqdm(total=sum(run.cells for run in runs), unit="cell", leave=False, disable=None)
         with bar, ThreadPoolExecutor(at_once) as pool:
             try:
-                # The later chapters take longest, and the short early ones then fill the gaps.
-                futures = {pool.submit(run.run, bar.update): run for run in reversed(runs)}
+                # The slow ones go first, and the short early chapters fill the gaps at the end.
+                by_length = sorted(runs, key=lambda run: run.notebook.slow)
+                futures = {pool.submit(run.run, bar.update): run for run in reversed(by_length)}
                 for future in as_completed(futures):
                     try:
                         bar.write(_publish(futures[future], future.result(), out))
@@ -82,6 +82,14 @@ def reproduce(
     if failures < len(runs):
         print(f"Results: {out / 'README.md'}")
     return not failures
+
+
+def _workers(jobs: int, notebooks: int) -> int:
+    """Return how many replicates each notebook may run at once."""
+    if notebooks > 2 * jobs:  # the notebooks alone keep the cores busy, and workers cost time
+        return 1
+    # Two at least, so that the last notebook to finish does not leave a core idle.
+    return max(min(jobs, 2), jobs // notebooks)
 
 
 def _destination(out: Path | None, *, as_published: bool, image_format: str) -> Path:
