@@ -60,10 +60,14 @@ class Citation:
         return f"{self.work.short}, {self.part}" if self.part else self.work.short
 
 
+def read_citation(root: Path) -> dict[str, Any]:
+    """Return CITATION.cff, which describes the project itself."""
+    return yaml.safe_load((root / "CITATION.cff").read_text("utf-8"))
+
+
 def read_works(root: Path) -> list[Work]:
     """Return the sources."""
-    content = yaml.safe_load((root / "CITATION.cff").read_text("utf-8"))
-    return [Work(entry) for entry in content["references"]]
+    return [Work(entry) for entry in read_citation(root)["references"]]
 
 
 def citations(text: str, works: list[Work]) -> list[Citation]:

@@ -7,7 +7,7 @@ import nbformat
 from book.api import reference
 from book.cells import for_reading
 from book.chapters import Chapter, read_chapters
-from book.citations import Work, read_works
+from book.citations import Work, read_citation, read_works
 from book.figures import Figure, chapter_figures
 from book.files import downloads, page_for
 from book.links import Links, file_page
@@ -39,6 +39,8 @@ def gather(root: Path, source: Path) -> None:
         files |= {figure.path: figure.image for figure in figures[chapter.page]}
     files |= _overviews(root, chapters, figures, manual)
     files |= _reference(chapters, works)
+    ours = read_citation(root)
+    files["sources.md"] = render("sources.md", ours=ours, works=works, chapters=chapters)
     files |= _linked(root, links)
     for path in [*notebooks, "figures/scorecard.csv", "CITATION.cff"]:
         files[f"_files/{path}"] = (root / path).read_bytes()
@@ -76,12 +78,9 @@ def _overviews(
 
 
 def _reference(chapters: list[Chapter], works: list[Work]) -> Files:
-    """Return the API reference, and the page of sources that it links to."""
+    """Return the API reference."""
     groups = reference(chapters, works)
-    files: Files = {
-        "api/index.rst": render("api.rst", groups=groups),
-        "sources.md": render("sources.md", works=works, chapters=chapters),
-    }
+    files: Files = {"api/index.rst": render("api.rst", groups=groups)}
     for entries in groups.values():
         files |= {f"{entry.item.page}.rst": render("name.rst", entry=entry) for entry in entries}
     return files
