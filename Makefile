@@ -44,9 +44,8 @@ $(TEST): EXTRAS := [dask,test,peers]
 $(BOOK): EXTRAS := [book]
 $(LAB): EXTRAS := [lab]
 
-# Without --no-compile, pip spends most of its time on modules that are never imported.
 $(BASE) $(TEST) $(BOOK) $(LAB): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile \
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
 		--constraint constraints.txt --editable ".$(EXTRAS)"
 	touch $@
